@@ -1,0 +1,54 @@
+"""The demo: `python -m botorch_lfi ricker`."""
+
+import argparse
+import time
+from collections.abc import Sequence
+
+import botorch_lfi as lfi
+
+
+def parser() -> argparse.ArgumentParser:
+    """The command line."""
+    parser = argparse.ArgumentParser(
+        prog="python -m botorch_lfi",
+        description="Infers a problem's posterior, and prints it beside the reference.",
+    )
+    add, names = parser.add_argument, lfi.problems.names()
+    add("problem", choices=names, metavar="problem", help=f"one of: {', '.join(names)}")
+    add("--budget", type=int, help="evaluations in all (default: the problem's own)")
+    add("--q", type=int, default=5, help="points in a batch (default: 5)")
+    add("--workers", type=int, default=1, help="local processes (default: 1)")
+    add("--seed", type=int, default=0, help="fixes the run (default: 0)")
+    add("--journal", metavar="PATH", help="keep the run in this file, or carry on from it")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Runs the demo."""
+    command = parser()
+    options = command.parse_args(arguments)
+    problem, start = lfi.problems.load(options.problem), time.perf_counter()
+    try:
+        study = lfi.Study(problem.prior, problem.method(), seed=options.seed, path=options.journal)
+        posterior = study.run(
+            problem.simulator,
+            problem.budget if options.budget is None else options.budget,
+            q=options.q,
+            workers=options.workers,
+            vectorized=study.method.repeats > 1,
+        )
+    except (ValueError, RuntimeError, OSError) as error:
+        command.exit(1, f"error: {error}\n")
+    summary, reference = posterior.summary(), problem.reference()
+    distance = lfi.metrics.total_variation(posterior.sample(4000), reference)
+    evaluations, seconds = len(study.X), time.perf_counter() - start
+    simulations = evaluations * study.method.repeats
+    print(
+        f"\n{problem.name}: {evaluations} evaluations, {simulations} simulations, {seconds:.0f} s\n"
+    )
+    print(summary._beside(reference))
+    print(f"\nTotal variation from the reference: {distance:.2f} (exact draws score about 0.03)")
+
+
+if __name__ == "__main__":
+    main()

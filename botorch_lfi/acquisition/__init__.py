@@ -1,0 +1,1 @@
+"""Acquisition functions: one look-ahead, and a few lines for each rule."""

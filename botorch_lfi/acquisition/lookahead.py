@@ -1,0 +1,300 @@
+"""How far evaluations that are not yet made will shrink the GP's variance.
+
+The reduction does not depend on their values (Järvenpää et al., 2021, Lemma 5.1), and can be
+taken one point at a time (Lemma 5.2, iv).
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..inputs import as_matrix, as_points, as_tensor, as_variances, require_finite
+from ..models.objectives import factorise
+from ..models.predictor import CHUNK, Belief
+from ..models.stock import predictor_of
+from ..prior import prior_for
+from ..sampling.smc import Particles, Target, temper
+from ..seeding import seeded
+
+Noise = float | Callable[[Tensor], Tensor] | None
+
+
+class LookAhead(AcquisitionFunction):
+    """An acquisition on the variance that a batch and the pending points remove.
+
+    It holds the model as it was when it was built.
+
+    Args:
+        model: A fitted single-output GP.
+        prior: Whatever `Prior` accepts.
+        X_pending: `m x d` points that are being evaluated.
+        noise: The variance of a future evaluation: a number, or a function from `n x d` points
+            to `n` variances. By default the model's own.
+    """
+
+    prior_power = 1
+
+    def __init__(
+        self, model: Model, prior: Any, X_pending: Any = None, *, noise: Noise = None
+    ) -> None:
+        super().__init__(model)
+        self.predictor = predictor_of(model)
+        self.prior = prior_for(prior, self.predictor.train_X)
+        if noise is not None and not callable(noise):
+            noise = as_variances(noise, 1, "noise").item()
+        self._future_noise = noise
+        self.set_X_pending(X_pending)
+
+    @abstractmethod
+    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+        """The log of the uncertainty that is left in the likelihood at `m` points.
+
+        `reduction` is the variance that new evaluations remove there; it and the result are
+        `... x h x m`. The prior multiplies the result `prior_power` times.
+        """
+
+    @abstractmethod
+    def _value(self, X: Tensor) -> Tensor:
+        """`b x q x d -> b`."""
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The value of each batch, `... x q x d -> ...`; larger is better."""
+        return self._in_chunks(self._value, X)
+
+    @torch.no_grad()
+    def set_X_pending(self, X_pending: Any = None) -> None:
+        """Conditions on `m x d` pending points, once for all later calls."""
+        self.X_pending, self._pending = None, None
+        if X_pending is not None and len(X_pending) > 0:
+            X = as_matrix(X_pending, self.prior.dim, "X_pending", self.prior.device)
+            self.X_pending = X.detach().clone()
+            belief = self.predictor.at(self.X_pending)
+            covariance = self.predictor.covariance(belief, belief)
+            diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+            diagonal.copy_(belief.variance + self._noise(belief))
+            self._pending = belief, factorise(covariance)
+
+    def _draw_from_risk(self, size: int, seed: int) -> Particles:
+        """Points in proportion to the present uncertainty."""
+        target = Target(self._log_risk_now, self.prior, self.predictor.train_X)
+        with seeded(seed):
+            return temper(target, size, steps=3)
+
+    def _log_risk_now(self, X: Tensor) -> Tensor:
+        def log_risk(chunk: Tensor) -> Tensor:
+            belief = self.predictor.at(chunk)
+            return self._average(self._log_risk(belief, torch.zeros_like(belief.mean)))
+
+        return self.predictor.map(log_risk, X) + self.prior_power * self.prior.log_prob(X)
+
+    def _average(self, log_values: Tensor) -> Tensor:
+        """Over the hyperparameters, `... x h x m -> ... x m`."""
+        if log_values.shape[-2] == 1:
+            return log_values[..., 0, :]
+        return (log_values.clamp_min(-1e300) + self.predictor.log_weights[:, None]).logsumexp(-2)
+
+    def _noise(self, belief: Belief) -> Tensor:
+        if self._future_noise is None:
+            noise = belief.noise
+        elif callable(self._future_noise):
+            given = as_tensor(self._future_noise(belief.X), "noise(X)", belief.X.device)
+            noise = self._to_model_scale(given.reshape(-1), belief)
+        else:
+            noise = self._to_model_scale(belief.X.new_tensor(self._future_noise), belief)
+        # Even an exact evaluation leaves a trace of variance, so that repeating it is no 0 / 0.
+        return noise + 1e-10 * belief.variance
+
+    def _to_model_scale(self, noise: Tensor, belief: Belief) -> Tensor:
+        return noise
+
+    def _explained(self, belief: Belief) -> Tensor:
+        """`h x m x p` factors whose products are the covariance that pending points remove."""
+        if self._pending is None:
+            return belief.mean.new_zeros(*belief.mean.shape, 0)
+        pending, root = self._pending
+        cross = self.predictor.covariance(pending, belief)
+        return torch.linalg.solve_triangular(root, cross, upper=False).mT
+
+    def _observe(
+        self, batch: Belief, explained: Tensor, q: int, cross: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Conditions on the `q` points of each of `b` batches in turn.
+
+        Args:
+            batch: The belief about the `b q` points.
+            explained: `_explained(batch)`.
+            q: The size of a batch.
+            cross: `h x bq x m` covariances with `m` other points, given the pending ones.
+
+        Returns:
+            Each point's variance given those before it, `h x bq`, and the variance that each
+            batch removes at the other points, `h x b x m`.
+        """
+        shape = len(batch.mean), -1, q
+        explained = explained.unflatten(1, (-1, q))
+        own = batch.variance[..., None, None] if q == 1 else self.predictor.blocks(batch, q)
+        own = own - explained @ explained.mT
+        rows = own[..., :0] if cross is None else cross.unflatten(1, (-1, q))
+        noise, floor = self._noise(batch).reshape(shape), 1e-14 * batch.variance.reshape(shape)
+        variances, removed = [], rows.new_zeros(())
+        for i in range(q):
+            variances.append(own[..., 0, 0].maximum(floor[..., i]))
+            precision = 1 / (variances[-1] + noise[..., i])[..., None]
+            removed = torch.addcmul(removed, rows[..., 0, :].square(), precision)
+            if i < q - 1:
+                gain = own[..., 1:, :1] * precision[..., None]
+                rows = rows[..., 1:, :] - gain * rows[..., :1, :]
+                own = own[..., 1:, 1:] - gain * own[..., :1, 1:]
+        return torch.stack(variances, -1).flatten(1), removed
+
+    def _width(self) -> int:
+        """The elements that one candidate point needs in an intermediate matrix."""
+        return len(self.predictor.log_weights) * len(self.predictor.train_X)
+
+    def _in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+        X = as_points(X, self.prior.dim)
+        batches = X.reshape(-1, *X.shape[-2:])
+        rows = max(CHUNK // (X.shape[-2] * self._width()), 1)
+        values = torch.cat([function(chunk) for chunk in batches.split(rows)])
+        return values.reshape(X.shape[:-2] or (1,))
+
+
+class Pointwise(LookAhead):
+    """The sum of each point's log risk, given the pending points and the points before it.
+
+    Each term is relative to the best among the evaluated points and some prior draws.
+    """
+
+    def __init__(
+        self, model: Model, prior: Any, X_pending: Any = None, *, noise: Noise = None
+    ) -> None:
+        super().__init__(model, prior, None, noise=noise)
+        with torch.no_grad():
+            probes = torch.cat([self.predictor.train_X, self.prior.sample(128, seed=0)])
+            terms = self._terms(probes[:, None])
+            terms = terms[terms.isfinite()]
+        self._best, self._worst = terms.max(), terms.min()
+        self.set_X_pending(X_pending)
+
+    def _value(self, X: Tensor) -> Tensor:
+        terms = self._terms(X)
+        # BoTorch cannot rank -inf, so a point outside the support is merely the worst.
+        return (torch.where(terms > -math.inf, terms, self._worst - 100) - self._best).sum(-1)
+
+    def _terms(self, X: Tensor) -> Tensor:
+        batch = self.predictor.at(X.flatten(0, 1))
+        left, _ = self._observe(batch, self._explained(batch), X.shape[-2])
+        terms = self._term(batch, (batch.variance - left).clamp_min(0)).reshape(X.shape[:-1])
+        log_prior = self.prior.log_prob(X)
+        return torch.where(log_prior > -math.inf, terms + self.prior_power * log_prior, -math.inf)
+
+    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
+        """The value of each of `m` points, from `h x m` reductions."""
+        return self._average(self._log_risk(belief, reduction))
+
+
+class Integrated(LookAhead):
+    """Minimises the risk that will be left after the batch, integrated over the parameters.
+
+    Args:
+        model: A fitted single-output GP.
+        prior: Whatever `Prior` accepts.
+        X_pending: `m x d` points that are being evaluated.
+        noise: The variance of a future evaluation: a number, or a function from `n x d` points
+            to `n` variances. By default the model's own.
+        points: `s x d` integration points, such as those of `quadrature.grid`. By default they
+            are drawn in proportion to the present risk (Järvenpää et al., 2021, eq. 37).
+        log_weights: `s` log-weights of `points`; by default equal, and summing to 1.
+        seed: For drawing the points.
+    """
+
+    points: Tensor
+    log_weights: Tensor
+
+    def __init__(
+        self,
+        model: Model,
+        prior: Any,
+        X_pending: Any = None,
+        *,
+        noise: Noise = None,
+        points: Any = None,
+        log_weights: Any = None,
+        seed: int = 0,
+    ) -> None:
+        self._nodes: Belief | None = None
+        super().__init__(model, prior, None, noise=noise)
+        with torch.no_grad():
+            points, log_weights = self._quadrature(points, log_weights, seed)
+            self.register_buffer("points", points)
+            self.register_buffer("log_weights", log_weights)
+            self._nodes = self.predictor.at(points)
+            self._log_node_weights = log_weights + self.prior_power * self.prior.log_prob(points)
+            self._log_loss_now = (self._log_risk_now(points) + log_weights).logsumexp(0)
+        if not self._log_loss_now.isfinite():
+            raise ValueError("No integration point has prior mass. Pass points in the support.")
+        self.set_X_pending(X_pending)
+
+    def loss(self, X: Tensor) -> Tensor:
+        """The expected loss after each batch and the pending points, `... x q x d -> ...`."""
+        return self.log_loss(X).exp()
+
+    def log_loss(self, X: Tensor) -> Tensor:
+        """The log of `loss`, which does not underflow."""
+        return self._in_chunks(self._log_loss, X)
+
+    @torch.no_grad()
+    def set_X_pending(self, X_pending: Any = None) -> None:
+        super().set_X_pending(X_pending)
+        if self._nodes is not None:
+            self._nodes_explained = self._explained(self._nodes)
+            self._pending_reduction = self._nodes_explained.square().sum(-1)
+
+    def _value(self, X: Tensor) -> Tensor:
+        # The log odds of the share removed has a useful gradient both early in a run, when one
+        # point removes nearly all, and late, when it removes a thousandth.
+        log_left = (self._log_loss(X) - self._log_loss_now).clamp_max(0)
+        value = (1e-9 - log_left.expm1()).log() - log_left
+        return torch.where(
+            self.prior._allows(X.flatten(0, 1)).view(X.shape[:-1]).all(-1), value, -25
+        )
+
+    def _log_loss(self, X: Tensor) -> Tensor:
+        assert self._nodes is not None
+        batch = self.predictor.at(X.flatten(0, 1))
+        explained = self._explained(batch)
+        cross = self.predictor.covariance(batch, self._nodes)
+        cross = torch.baddbmm(cross, explained, self._nodes_explained.mT, alpha=-1)
+        _, removed = self._observe(batch, explained, X.shape[-2], cross)
+        log_risk = self._log_risk(self._nodes, removed.transpose(0, 1) + self._pending_reduction)
+        return (self._average(log_risk) + self._log_node_weights).logsumexp(-1)
+
+    def _width(self) -> int:
+        return super()._width() + 4 * len(self.predictor.log_weights) * len(self.points)
+
+    def _quadrature(self, points: Any, log_weights: Any, seed: int) -> tuple[Tensor, Tensor]:
+        if points is None:
+            if log_weights is not None:
+                raise ValueError("log_weights were given without points. Pass both, or neither.")
+            particles = self._draw_from_risk(256 if self.prior.dim <= 3 else 512, seed)
+            log_share = particles.log_mass - math.log(len(particles.X))
+            return particles.X, log_share - self._log_risk_now(particles.X)
+        points = as_matrix(points, self.prior.dim, "points", self.prior.device).detach()
+        if log_weights is None:
+            return points, points.new_full((len(points),), -math.log(len(points)))
+        log_weights = as_tensor(log_weights, "log_weights", points.device).detach()
+        if log_weights.shape not in ((len(points),), (len(points), 1)):
+            raise ValueError(
+                f"log_weights has shape {tuple(log_weights.shape)}. Pass {len(points)} values, "
+                "one for each of the points."
+            )
+        require_finite(log_weights.clamp_min(0), "log_weights")
+        return points, log_weights.reshape(-1)

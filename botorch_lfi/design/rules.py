@@ -1,0 +1,92 @@
+"""Builds the acquisition that `acquisition=` names, be it ours, BoTorch's or a function."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from torch import Tensor
+
+from ..models.stock import training_inputs
+from ..seeding import next_seed
+from .base import Rule, State
+
+
+def _best_mean(state: State) -> Tensor:
+    with torch.no_grad():
+        means = state.model.posterior(training_inputs(state.model)[:, None]).mean
+    return (state.posterior._sign * means).max()
+
+
+# What a constructor gets, if it has a parameter of this name that the user has not bound.
+_ARGUMENTS: dict[str, Callable[[State], Any]] = {
+    "model": lambda state: state.model,
+    "prior": lambda state: state.prior,
+    "seed": lambda state: next_seed(),
+    "step": lambda state: state.step,
+    "threshold": lambda state: getattr(state.posterior, "threshold", None),
+    "best_f": _best_mean,
+    "X_baseline": lambda state: training_inputs(state.model),
+    "mc_points": lambda state: state.posterior._particles.X[:128],
+    # BoTorch maximises, so a discrepancy reaches its classes with the sign turned.
+    "posterior_transform": lambda state: ScalarizedPosteriorTransform(
+        state.prior.support.new_full((1,), state.posterior._sign)
+    ),
+}
+
+
+def check_rule(rule: Any) -> None:
+    """Refuses what `acquisition_for` could not build."""
+    if not callable(rule) or isinstance(rule, AcquisitionFunction):
+        raise TypeError(
+            f"acquisition={rule!r:.60}. Pass a class such as botorch_lfi.IMIQR, or a function "
+            "from the state to an acquisition."
+        )
+    if _is_class(rule):
+        try:
+            inspect.signature(rule).bind(**dict.fromkeys(_wanted(rule)))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"acquisition={rule!r:.120} cannot be built: {error}. Give its options with "
+                "functools.partial, or pass a function of the state."
+            ) from None
+
+
+def acquisition_for(rule: Rule, state: State) -> AcquisitionFunction:
+    """The acquisition for this state. Its pending points are the caller's to set."""
+    if _is_class(rule):
+        return rule(**{name: _ARGUMENTS[name](state) for name in _wanted(rule)})
+    acquisition = rule(state)
+    if not isinstance(acquisition, AcquisitionFunction):
+        raise TypeError(
+            f"acquisition(state) gave {acquisition!r:.60}. Return an AcquisitionFunction."
+        )
+    return acquisition
+
+
+def believing(state: State) -> State:
+    """The state if the pending points had returned the model's mean (Ginsbourger et al., 2010).
+
+    This is how a rule that has no notion of pending points makes a batch.
+    """
+    if state.X_pending is None:
+        return state
+    with torch.no_grad():
+        mean = state.model.posterior(state.X_pending).mean
+        noise = torch.full_like(mean, 1e-6) * state.model.train_targets.var().clamp_min(1e-100)  # type: ignore[operator]
+        model = state.model.condition_on_observations(state.X_pending, mean, noise=noise)
+    return replace(state, model=model)
+
+
+def _is_class(rule: Rule) -> bool:
+    target = rule.func if isinstance(rule, partial) else rule
+    return isinstance(target, type) and issubclass(target, AcquisitionFunction)
+
+
+def _wanted(rule: Rule) -> list[str]:
+    bound = rule.keywords if isinstance(rule, partial) else {}
+    return [n for n in inspect.signature(rule).parameters if n in _ARGUMENTS and n not in bound]

@@ -1,0 +1,81 @@
+"""Turns what users pass into float64 tensors of the right shape, or says what is wrong."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Device = torch.device | str | None
+
+
+def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
+    """A float64 tensor, on `device` or else where `value` is."""
+    if isinstance(value, Tensor):
+        return value.to(device=device or value.device, dtype=torch.float64)
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        value = [v.tolist() for v in value]
+    try:
+        return torch.tensor(np.array(value, dtype=float), device=device or "cpu")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be numbers in a rectangular array, but is {value!r:.80}."
+        ) from error
+
+
+def as_points(X: Any, dim: int | None, name: str = "X", device: Device = None) -> Tensor:
+    """`... x n x d` points. A flat array is one point, or `n` points if `d` is 1 or unknown."""
+    X = as_tensor(X, name, device)
+    given = tuple(X.shape)
+    if X.ndim < 2:
+        X = X.reshape(-1, 1) if dim in (None, 1) else X.reshape(1, -1)
+    if dim is not None and X.shape[-1] != dim:
+        raise ValueError(f"{name} has shape {given}. Pass n x {dim}: a column for each parameter.")
+    return X
+
+
+def as_matrix(X: Any, dim: int | None, name: str = "X", device: Device = None) -> Tensor:
+    """`n x d` finite points."""
+    X = as_points(X, dim, name, device)
+    if X.ndim != 2:
+        raise ValueError(f"{name} has shape {tuple(X.shape)}. Pass n x d: a row for each point.")
+    return require_finite(X, name)
+
+
+def as_column(Y: Any, n: int, name: str, device: Device = None) -> Tensor:
+    """`n` finite values, from `n` or `n x 1`."""
+    Y = as_tensor(Y, name, device)
+    if Y.numel() != n or Y.shape not in ((), (n,), (n, 1)):
+        raise ValueError(f"{name} has shape {tuple(Y.shape)}. Pass {n} x 1: a value a point.")
+    return require_finite(Y.reshape(n), name)
+
+
+def as_variances(Yvar: Any, n: int, name: str, device: Device = None) -> Tensor:
+    """`n` variances, from one number, `n` or `n x 1`."""
+    Yvar = as_tensor(Yvar, name, device)
+    Yvar = as_column(Yvar.expand(n) if Yvar.ndim == 0 else Yvar, n, name)
+    if (Yvar < 0).any():
+        raise ValueError(
+            f"{name} holds the negative variance {Yvar.min().item():g}. Pass variances of 0 or "
+            "more, where 0 means an exact value."
+        )
+    return Yvar
+
+
+def require_finite(values: Tensor, name: str) -> Tensor:
+    """`values`, if none is NaN or infinite."""
+    bad = ~values.isfinite()
+    if bad.any():
+        index = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"{name}{index} is {values[bad][0].item()}. Remove it, or give a finite number."
+        )
+    return values
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if not (isinstance(value, Real) and value % 1 == 0 and float(value) >= least):
+        raise ValueError(f"{name}={value!r}. Pass a whole number of at least {least}.")
+    return int(value)  # type: ignore[call-overload]

@@ -1,0 +1,1 @@
+"""Methods: from what a simulator returns to a model, an acquisition and a posterior."""

@@ -1,0 +1,94 @@
+"""What a study needs of a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..design import Greedy
+from ..design.base import Design, Rule
+from ..design.rules import check_rule
+from ..inputs import as_tensor, require_finite
+from ..posteriors.base import Posterior
+from ..prior import Prior
+
+
+@dataclass(frozen=True)
+class Score:
+    """What one evaluation tells the model.
+
+    Attributes:
+        values: `k` numbers. NaN makes it a failure; for infinities, see `Method.impossible`.
+        variance: Of their noise, if known.
+    """
+
+    values: Tensor
+    variance: float | None = None
+
+
+class Method(ABC):
+    """Scores a simulator's outputs, and names the pieces that learn from the scores.
+
+    Args:
+        model: A class or function that takes `train_X`, `train_Y` and, if known, `train_Yvar`.
+            It also gets `prior`, `bounds` or `input_transform` if it has such a parameter.
+        acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`.
+        design: One of `botorch_lfi.design`; by default `Greedy()`.
+
+    Attributes:
+        repeats: The simulations in one evaluation.
+        least_repeats: How many of them must succeed.
+        shape: Of the output of one simulation.
+        impossible: The infinity that means "cannot match the data". The other is a failure.
+    """
+
+    repeats = least_repeats = 1
+    shape: tuple[int, ...] = ()
+    impossible = -torch.inf
+    _expected = "one number"
+
+    def __init__(
+        self, model: Callable[..., Model], acquisition: Rule, design: Design | None
+    ) -> None:
+        if not callable(model) or isinstance(model, Model):
+            raise TypeError(
+                f"model={model!r:.60}. Pass a class such as botorch_lfi.LogLikelihoodGP, or a "
+                "function that builds a model from train_X and train_Y."
+            )
+        check_rule(acquisition)
+        if design is not None and not isinstance(design, Design):
+            raise TypeError(
+                f"design={design!r}. Pass an instance, such as botorch_lfi.design.Greedy()."
+            )
+        self.model, self.acquisition, self.design = model, acquisition, design or Greedy()
+
+    @abstractmethod
+    def score(self, outputs: Tensor, variance: float | None) -> Score:
+        """Reduces the `r x p` outputs of one evaluation, of which none is NaN."""
+
+    @abstractmethod
+    def posterior(self, model: Model, prior: Prior, Y: Tensor) -> Posterior:
+        """The posterior of a model that was fitted to `Y`."""
+
+    def targets(self, values: Tensor) -> Tensor:
+        """The `n x m` training values, from the `n x k` scores in the order of proposal."""
+        return values
+
+    def initial_size(self, dim: int) -> int:
+        """How many points fill the prior before the model takes over."""
+        return 4 * dim + 2 if dim > 2 else 10
+
+    def _observe(self, observed: Any) -> Tensor:
+        """Checks the observed summaries, expects outputs like them, and flattens them."""
+        observed = require_finite(as_tensor(observed, "observed").detach(), "observed")
+        if observed.numel() == 0:
+            raise ValueError("observed is empty. Pass the summaries of the observed data.")
+        self.shape = tuple(observed.shape)
+        self._expected = f"summaries of shape {self.shape}, like observed"
+        return observed.reshape(-1)

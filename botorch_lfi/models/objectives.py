@@ -1,0 +1,39 @@
+"""How well a GP with covariance `K` explains the residuals `r` from its prior mean."""
+
+import math
+from typing import Any
+
+import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+
+def marginal_likelihood(K: Tensor, r: Tensor) -> Tensor:
+    """log N(r | 0, K), for `n x n` and `n`."""
+    return _GaussianLogDensity.apply(K, r)
+
+
+def factorise(K: Tensor) -> Tensor:
+    """The Cholesky factor of `... x n x n`; any jitter that it takes is relative to the diagonal."""
+    root, failed = torch.linalg.cholesky_ex(K)
+    if not failed.any():
+        return root
+    scale = K.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+    return scale * psd_safe_cholesky(K / (scale * scale.mT), jitter=1e-10, max_tries=8)
+
+
+class _GaussianLogDensity(torch.autograd.Function):
+    """The gradient in closed form costs a third of differentiating the factorisation."""
+
+    @staticmethod
+    def forward(ctx: Any, K: Tensor, r: Tensor) -> Tensor:
+        root = factorise(K)
+        alpha = torch.cholesky_solve(r[:, None], root)[:, 0]
+        ctx.save_for_backward(root, alpha)
+        return -0.5 * (r @ alpha + len(r) * math.log(2 * math.pi)) - root.diagonal().log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
+        root, alpha = ctx.saved_tensors
+        by_K = torch.addr(torch.cholesky_inverse(root).mT, alpha, alpha, beta=-0.5, alpha=0.5)
+        return grads[0] * by_K, -grads[0] * alpha

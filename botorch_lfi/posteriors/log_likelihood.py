@@ -1,0 +1,46 @@
+"""The posterior from a GP of the log-likelihood."""
+
+from statistics import NormalDist
+
+from torch import Tensor
+
+from ..special import log_lognormal_variance
+from .pointwise import PointwisePosterior
+
+__all__ = ["LogLikelihoodPosterior"]
+
+
+class LogLikelihoodPosterior(PointwisePosterior):
+    r"""The prior times `exp(f)`, for a GP `f` (Järvenpää et al., 2021, eqs. 14-17).
+
+    With the GP's mean `m` and variance `s^2`, the unnormalised density is log-normal:
+
+    .. math:: \text{median} = \pi e^m, \quad \text{mean} = \pi e^{m + s^2 / 2}, \quad
+        \text{variance} = \pi^2 e^{2 m + s^2} (e^{s^2} - 1)
+
+    `log_prob` and the draws use the median, since the mean is largest wherever the GP knows
+    least. Below the knee of a warp, the median and quantiles are exact; the mean and variance
+    take `m` in the user's units and `s` on the model's scale.
+
+    Args:
+        model: A fitted single-output GP of the log-likelihood.
+        prior: Whatever `Prior` accepts.
+    """
+
+    _estimate = "_log_median"
+
+    def _log_median(self, X: Tensor) -> Tensor:
+        return self.predictor.warp.inverse(self.predictor.mean(X)[0])
+
+    def _log_mean(self, X: Tensor) -> Tensor:
+        belief = self.predictor.at(X)
+        return (self.predictor.warp.inverse(belief.mean) + belief.variance / 2)[0]
+
+    def _log_variance(self, X: Tensor) -> Tensor:
+        belief = self.predictor.at(X)
+        return log_lognormal_variance(self.predictor.warp.inverse(belief.mean), belief.variance)[0]
+
+    def _log_quantile(self, X: Tensor, level: float) -> Tensor:
+        belief = self.predictor.at(X)
+        quantile = belief.mean + NormalDist().inv_cdf(level) * belief.variance.sqrt()
+        return self.predictor.warp.inverse(quantile)[0]

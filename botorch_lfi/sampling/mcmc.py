@@ -1,0 +1,145 @@
+"""MCMC through pyro, started from tempered particles. All chains run in this process."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import pyro.infer
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..inputs import as_count
+from .moves import LogDensity, Moves, accepts
+from .smc import Particles, Target
+
+LEAST_DRAWS = 16  # Of each chain, for R-hat and the effective sample size to mean something.
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws and their diagnostics.
+
+    Attributes:
+        draws: `chains x n x d`, in the user's units.
+        r_hat: `d` rank-normalised split R-hat values; near 1 if the chains agree.
+        ess: `d` effective sample sizes, of all the chains together.
+    """
+
+    draws: Tensor
+    r_hat: Tensor
+    ess: Tensor
+
+
+class Sampler(Protocol):
+    """Turns tempered particles into chains."""
+
+    @property
+    def chains(self) -> int:
+        """How many chains it runs."""
+
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
+        """`chains x length x d` points of the unit cube."""
+
+
+def run_chains(sampler: Sampler, target: Target, particles: Particles, n: int) -> Chains:
+    """At least `n` draws over all the chains."""
+    U = sampler.run(target, particles, max(math.ceil(n / sampler.chains), LEAST_DRAWS))
+    # Normal scores (Vehtari et al., 2021), so that one draw far in a tail does not decide them.
+    ranks = U.flatten(0, 1).argsort(dim=0, stable=True).argsort(dim=0).to(U)
+    scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).reshape(U.shape)
+    r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
+    return Chains(target.prior.box.untransform(U), r_hat, ess)
+
+
+@dataclass(frozen=True)
+class Population:
+    """Many Metropolis chains that move together as one batch, and hop between modes.
+
+    Args:
+        chains: The number of chains.
+        warmup: Draws to discard from each chain.
+        thinning: Metropolis steps from one draw to the next; by default `8 + 2 d`.
+    """
+
+    chains: int = 256
+    warmup: int = 2
+    thinning: int | None = None
+
+    def __post_init__(self) -> None:
+        as_count(self.chains, "chains", 2)
+        as_count(self.warmup, "warmup", 0)
+        if self.thinning is not None:
+            as_count(self.thinning, "thinning")
+
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
+        U = particles.U
+        kernel = PopulationKernel(
+            target, Moves(U, iterations=12), self.thinning or 8 + 2 * U.shape[-1]
+        )
+        start = U[torch.arange(self.chains, device=U.device) % len(U)]
+        with torch.no_grad():
+            return _drive(kernel, start, length, self.warmup).transpose(0, 1)
+
+
+class PopulationKernel(MCMCKernel):
+    """A pyro kernel whose state, `{"U": chains x d}`, is all the chains at once."""
+
+    initial_params: dict[str, Tensor] | None = None
+
+    def __init__(self, log_density: LogDensity, moves: Moves, thinning: int) -> None:
+        self.log_density, self.moves, self.thinning = log_density, moves, thinning
+        self._steps = 0
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        U = params["U"]
+        log_p = self.log_density(U)
+        for _ in range(self.thinning):
+            new, log_ratio = self.moves.propose(U, self._steps)
+            new_p = self.log_density(new)
+            moved = accepts(log_ratio + new_p - log_p)
+            U, log_p = torch.where(moved[:, None], new, U), torch.where(moved, new_p, log_p)
+            self._steps += 1
+        return {"U": U}
+
+
+@dataclass(frozen=True)
+class NUTS:
+    """pyro's No-U-Turn sampler, one chain after another. A chain stays in the mode of its start.
+
+    Args:
+        chains: The number of chains.
+        warmup: Steps of adaptation in each chain.
+    """
+
+    chains: int = 4
+    warmup: int = 200
+
+    def __post_init__(self) -> None:
+        as_count(self.chains, "chains", 2)
+        as_count(self.warmup, "warmup", 0)
+
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
+        logits = particles.U.logit()
+        spread, centre = torch.std_mean(logits, 0)
+
+        def potential(params: dict[str, Tensor]) -> Tensor:
+            z = centre + spread * params["U"]
+            return -(target(z.sigmoid()[None])[0] + (logsigmoid(z) + logsigmoid(-z)).sum())
+
+        with torch.enable_grad():
+            chains = [
+                _drive(pyro.infer.NUTS(potential_fn=potential), start, length, self.warmup)
+                for start in (logits[: self.chains] - centre) / spread
+            ]
+        return (centre + spread * torch.stack(chains).detach()).sigmoid()
+
+
+def _drive(kernel: MCMCKernel, start: Tensor, length: int, warmup: int) -> Tensor:
+    mcmc = pyro.infer.MCMC(
+        kernel, length, warmup, initial_params={"U": start}, disable_progbar=True, transforms={}
+    )
+    mcmc.run()
+    return mcmc.get_samples()["U"]

@@ -1,0 +1,49 @@
+"""Metropolis moves for many chains at once."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .mixture import Mixture
+
+LogDensity = Callable[[Tensor], Tensor]
+
+
+class Moves:
+    """Two proposals built from a fixed population, so that each chain is a Markov chain.
+
+    Two steps in three use a Gaussian mixture fitted to the population: a fresh draw, which hops
+    between modes, or a step within a component. The third adds a multiple of the difference of two
+    members (differential evolution; ter Braak and Vrugt, 2008), for shapes that the mixture misses.
+
+    Args:
+        population: `n x d` approximate draws, in random order.
+        iterations: Of EM, for the mixture.
+    """
+
+    def __init__(self, population: Tensor, iterations: int) -> None:
+        n, d = population.shape
+        self.population = population
+        components = max(min(n // (8 * d + 24), 32), 1)
+        self.mixture = Mixture.fit(population, components, iterations).with_wide_tails()
+
+    def propose(self, U: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """`n x d` proposals, and the `n` log ratios q(U | proposal) / q(proposal | U)."""
+        n, d = U.shape
+        size, share = torch.rand(2, n, 1, dtype=U.dtype, device=U.device)
+        if step % 3 < 2:
+            proposal, log_prob = self.mixture.nudge(U, (25 ** (0.5 - size)).clamp_max(1))
+            return proposal, log_prob - self.mixture.log_prob(proposal)
+        a, b = self.population[torch.randint(len(self.population), (2, n), device=U.device)]
+        # Half of the moves change only some coordinates, which suits many dimensions.
+        chosen = torch.rand_like(U)
+        mask = (chosen < 2 * share) | (chosen == chosen.amin(-1, keepdim=True))
+        factor = (2.38 / math.sqrt(2 * d) * 30 ** (0.2 - size)).clamp_max(1)
+        return U + mask * factor * (a - b), torch.zeros_like(U[:, 0])
+
+
+def accepts(log_ratio: Tensor) -> Tensor:
+    """The Metropolis test; NaN is a rejection."""
+    return torch.rand_like(log_ratio).log() < log_ratio

@@ -1,0 +1,141 @@
+"""Tempered sequential Monte Carlo on the search box (Del Moral, Doucet and Jasra, 2006)."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..prior import Prior
+from .mixture import Mixture
+from .moves import LogDensity, Moves, accepts
+
+MAX_STAGES = 100
+
+
+@dataclass(frozen=True)
+class Target:
+    """An unnormalised density on a prior's box.
+
+    Attributes:
+        log_density: `n x d -> n`, in the user's units, the prior included.
+        prior: Supplies the box.
+        anchors: `m x d` points near which the mass may be: the evaluations.
+    """
+
+    log_density: LogDensity
+    prior: Prior
+    anchors: Tensor
+
+    def __call__(self, U: Tensor) -> Tensor:
+        """The log density of `n x d` points of the unit cube; -inf outside it."""
+        inside, box = U.clamp(0, 1), self.prior.box
+        value = self.log_density(box.untransform(inside)) + box.log_jacobian(inside)
+        return torch.where(((U > 0) & (U < 1)).all(-1) & ~value.isnan(), value, -math.inf)
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Equally weighted draws in random order.
+
+    Attributes:
+        U: `n x d`, in the unit cube.
+        X: The same in the user's units.
+        log_mass: An estimate of the log of the target's integral.
+    """
+
+    U: Tensor
+    X: Tensor
+    log_mass: Tensor
+
+
+@torch.no_grad()
+def temper(target: Target, size: int, steps: int) -> Particles:
+    """Carries `size` particles from a broad start `q` to the target `p`, along q^(1-b) p^b.
+
+    Args:
+        target: The density `p`.
+        size: The number of particles.
+        steps: Metropolis steps after each resampling.
+    """
+    start = _Start(target)
+    U = start.sample(size)
+    log_q, log_p = start.log_prob(U), target(U)
+    if not (log_p > -math.inf).any():
+        raise RuntimeError(
+            "The density is zero at every point tried. Check the prior's constraint, and that "
+            "some evaluations succeeded."
+        )
+    log_mass, left = U.new_zeros(()), 1.0
+    for stage in range(MAX_STAGES):
+        rise = _next_rise(log_p - log_q, left) if stage < MAX_STAGES - 1 else left
+        log_weights, left = rise * (log_p - log_q), left - rise
+        log_mass = log_mass + log_weights.logsumexp(0) - math.log(size)
+        kept = resample(log_weights, size)
+        U, log_q, log_p = U[kept], log_q[kept], log_p[kept]
+        moves = Moves(U, iterations=2)
+        for step in range(steps):
+            new, log_ratio = moves.propose(U, step)
+            new_q, new_p = start.log_prob(new), target(new)
+            moved = accepts(log_ratio + left * (new_q - log_q) + (1 - left) * (new_p - log_p))
+            U = torch.where(moved[:, None], new, U)
+            log_q, log_p = torch.where(moved, new_q, log_q), torch.where(moved, new_p, log_p)
+        if left == 0:
+            break
+    if stage == MAX_STAGES - 1:
+        warnings.warn("The density is too sharp to temper; the draws may be poor.", stacklevel=2)
+    return Particles(U, target.prior.box.untransform(U), log_mass)
+
+
+def resample(log_weights: Tensor, n: int) -> Tensor:
+    """`n` indices by systematic resampling, in random order."""
+    cumulative = log_weights.softmax(0).cumsum(0)
+    ranks = torch.randperm(n, device=log_weights.device) + torch.rand_like(cumulative[0])
+    return torch.searchsorted(cumulative, ranks / n * cumulative[-1]).clamp_max(len(cumulative) - 1)
+
+
+def _next_rise(log_ratio: Tensor, left: float) -> float:
+    """The largest rise in temperature that keeps an effective 40% of the live particles."""
+    rises = left * torch.logspace(-12, 0, 80, dtype=log_ratio.dtype, device=log_ratio.device)
+    weights = (rises[:, None] * (log_ratio - log_ratio.max())).clamp_min(-50).exp()
+    effective = weights.sum(1).square() / weights.square().sum(1)
+    enough = effective >= 0.4 * effective[0]
+    return float((rises * enough).max())
+
+
+class _Start:
+    """The uniform on the cube, a Gaussian like the prior, and Gaussians on good evaluations."""
+
+    UNIFORM = 0.25
+
+    def __init__(self, target: Target) -> None:
+        box, d = target.prior.box, target.prior.dim
+        evaluated = box.transform(target.anchors).clamp(1e-9, 1 - 1e-9)
+        heights = target(evaluated)
+        # A random choice that favours the highest, so that lesser modes have anchors too.
+        gumbel = -(-torch.rand_like(heights).log()).log()
+        centres = evaluated[(heights / (2 + d) + gumbel).topk(min(24, len(heights))).indices]
+        count = min(d + 3, len(evaluated))
+        neighbours = evaluated[torch.cdist(centres, evaluated).topk(count, largest=False).indices]
+        widths = (neighbours - centres[:, None]).square().mean(1).sqrt()
+        widths = widths.maximum(widths.mean(-1, keepdim=True) / 30).clamp(1e-7, 0.2)
+        prior_sd, prior_mean = torch.std_mean(
+            box.transform(target.prior.sample(256)).clamp(0, 1), 0
+        )
+        log_weights = heights.new_zeros(len(centres) + 1)
+        log_weights[-1] = math.log(len(centres) / 4)
+        self.mixture = Mixture(
+            log_weights,
+            torch.cat([centres, prior_mean[None]]),
+            torch.diag_embed(torch.cat([widths, prior_sd[None] + 1e-9])),
+        )
+
+    def sample(self, n: int) -> Tensor:
+        U = self.mixture.sample(n)
+        return torch.where(torch.rand_like(U[:, :1]) < self.UNIFORM, torch.rand_like(U), U)
+
+    def log_prob(self, U: Tensor) -> Tensor:
+        """Right inside the cube, which is all that matters: the target is zero outside."""
+        gaussians = self.mixture.log_prob(U) + math.log(1 - self.UNIFORM)
+        return gaussians.logaddexp(torch.full_like(gaussians, math.log(self.UNIFORM)))

@@ -1,0 +1,127 @@
+"""A study's history in memory. It changes only by events, which are the journal's lines."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Event = dict[str, Any]
+
+CAUSES = ("exception", "timeout", "crash")
+
+
+@dataclass
+class Evaluation:
+    """A point, and what has come back from each of its repeats."""
+
+    x: np.ndarray
+    seed: int
+    repeats: int
+    outputs: dict[int, np.ndarray] = field(default_factory=dict)
+    faults: dict[int, tuple[str, str]] = field(default_factory=dict)
+    variance: float | None = None
+
+    @property
+    def finished(self) -> bool:
+        return len(self.outputs) + len(self.faults) == self.repeats
+
+    def awaits(self, repeat: int) -> bool:
+        return repeat < self.repeats and repeat not in self.outputs and repeat not in self.faults
+
+
+class Ledger:
+    """The evaluations, by id, and the record of each batch.
+
+    Applying an event twice is the same as applying it once, so an interrupt cannot double one.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        self.evaluations: dict[int, Evaluation] = {}
+        self.batches: list[Event] = []
+        self.next_id = 0
+        self.seconds = 0.0
+
+    def pending(self) -> dict[int, Evaluation]:
+        """The evaluations that are not finished."""
+        return {i: e for i, e in self.evaluations.items() if not e.finished}
+
+    def finished(self) -> dict[int, Evaluation]:
+        """The others, in the order of their proposal."""
+        return {i: e for i, e in self.evaluations.items() if e.finished}
+
+    def apply(self, event: Event) -> None:
+        """Raises `KeyError`, `TypeError` or `ValueError` if the event makes no sense."""
+        match event["event"]:
+            case "batch":
+                self._propose(event)
+            case "result" | "failure":
+                self._receive(event)
+            case "drop":
+                for i in event["ids"]:
+                    self.evaluations.pop(self._known(i), None)
+            case "rejected":
+                self._known(event["id"])
+            case other:
+                raise ValueError(f"unknown event {other!r}")
+
+    def _propose(self, event: Event) -> None:
+        new = [p for p in event["proposals"] if p["id"] >= self.next_id]
+        for proposal in new:
+            self._add(proposal["id"], proposal["x"], proposal["seed"], event["repeats"])
+        if new:
+            self.batches.append(event)
+
+    def _receive(self, event: Event) -> None:
+        i, first = event["id"], int(event["repeat"])
+        if "x" in event:  # Told by the user: it stands for the whole evaluation.
+            known = self.evaluations.get(i)
+            if i >= self.next_id or (known and not known.finished):
+                self._add(i, event["x"], known.seed if known else i, len(event["output"]))
+        evaluation = self.evaluations.get(self._known(i))
+        if evaluation is None or not evaluation.awaits(first):
+            return
+        if event["event"] == "failure":
+            if event["cause"] not in CAUSES:
+                raise ValueError(f"unknown cause {event['cause']!r}")
+            last = min(first + event["count"], evaluation.repeats)
+            evaluation.faults |= dict.fromkeys(
+                range(first, last), (event["cause"], event["message"])
+            )
+        else:
+            rows = np.array(event["output"], dtype=float)
+            if rows.ndim != 2 or first + len(rows) > evaluation.repeats:
+                raise ValueError(f"an output of shape {rows.shape} does not fit evaluation {i}")
+            evaluation.variance = float(event["variance"]) if "variance" in event else None
+            evaluation.outputs |= dict(enumerate(rows, first))
+        self.seconds += event.get("seconds", 0.0)
+
+    def _add(self, i: int, x: list[float], seed: int, repeats: int) -> None:
+        point = np.array(x, dtype=float)
+        if i > self.next_id:
+            raise ValueError(f"evaluation {i} comes before evaluation {self.next_id}")
+        if point.shape != (self.dim,) or not np.isfinite(point).all():
+            raise ValueError(f"{x} is not a point of {self.dim} parameters")
+        self.evaluations[i] = Evaluation(point, int(seed), int(repeats))
+        self.next_id = max(self.next_id, i + 1)
+
+    def _known(self, i: int) -> int:
+        if not 0 <= i < self.next_id:
+            raise ValueError(f"evaluation {i} was never proposed")
+        return i
+
+
+def plain(value: Any) -> Any:
+    """`value` in strict JSON's terms: arrays as lists, and NaN and infinities as strings."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return "NaN" if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value

@@ -1,0 +1,36 @@
+import pytest
+import torch
+
+from botorch_lfi.box import Box
+from botorch_lfi.models.feasibility import Feasibility, find_region
+
+SQUARE = Box(torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64))
+
+
+def chance(U, struck, at):
+    return Feasibility(SQUARE, [find_region(U, struck)]).log_chance(at).exp()
+
+
+@pytest.mark.parametrize("random_rate", [0.0, 0.1])
+@pytest.mark.parametrize(
+    "depth",
+    [lambda U: U.sum(-1) - 1.2, lambda U: 0.25 - (U - 0.5).norm(dim=-1)],
+    ids=["line", "disc"],
+)
+def test_a_region_is_found_among_random_mishaps(depth, random_rate):
+    U, new = torch.rand(2, 200, 2, dtype=torch.float64)
+    p = chance(U, (depth(U) > 0) | (torch.rand(200) < random_rate), new)
+    assert p[depth(new) > 0.1].max() < 0.05
+    assert p[depth(new) < -0.1].mean() > 0.97
+
+
+def test_a_gradual_chance_is_learned():
+    U, new = torch.rand(2, 400, 2, dtype=torch.float64)
+    p = chance(U, torch.rand(400) < U[:, 0], new)
+    assert (p - (1 - new[:, 0])).abs().mean() < 0.1
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.3])
+def test_random_mishaps_claim_no_region(rate):
+    found = [find_region(torch.rand(120, 3).double(), torch.rand(120) < rate) for _ in range(10)]
+    assert found == [None] * 10

@@ -1,0 +1,23 @@
+import torch
+from torch.distributions import Normal
+from torch.testing import assert_close
+
+import botorch_lfi as lfi
+
+
+@torch.no_grad()
+def test_equations_14_and_15_by_sampling_the_gp(gp):
+    prior = lfi.Prior([Normal(0.0, 2.0), (0, 8)])
+    X = torch.tensor([[0.0, 4.0], [1.0, 3.0], [-1.0, 5.5]], dtype=torch.float64)
+    density = (gp.posterior(X).rsample(torch.Size([200_000]))[..., 0] + prior.log_prob(X)).exp()
+    posterior = lfi.LogLikelihoodPosterior(gp, prior)
+    pairs = [
+        (posterior.log_mean(X), density.mean(0)),
+        (posterior.mean_estimate().log_prob(X), density.mean(0)),
+        (posterior.log_median(X), density.median(0).values),
+        (posterior.log_prob(X), density.median(0).values),
+        (posterior.log_variance(X), density.var(0)),
+        (posterior.log_quantile(X, 0.9), density.quantile(0.9, 0)),
+    ]
+    for ours, sampled in pairs:
+        assert_close(ours.exp(), sampled, rtol=0.02, atol=0)
