@@ -55,7 +55,7 @@ def _cell_counts(draws: Any, reference: Any) -> Iterator[tuple[np.ndarray, np.nd
     """For each marginal, both sets' counts between the reference's quantiles and at even steps."""
     for a, b in zip(*(x.T for x in _arrays(draws, reference)), strict=True):
         ends = np.quantile(b, [0.002, 0.998])
-        cuts = np.union1d(np.quantile(b, np.arange(1, 12) / 12), np.linspace(*ends, 10))
+        cuts = np.union1d(np.quantile(b, np.arange(1, 12) / 12), np.linspace(ends[0], ends[1], 10))
         cuts = np.union1d(cuts, [np.nextafter(b.min(), -np.inf), b.max()])
         counts = [np.bincount(cuts.searchsorted(x), minlength=len(cuts) + 1) for x in (a, b)]
         yield counts[0], counts[1]

@@ -22,8 +22,8 @@ def grid(prior: object, side: int = 50) -> tuple[Tensor, Tensor]:
     prior, side = Prior(prior), as_count(side, "side")
     if side**prior.dim > MOST_POINTS:
         raise ValueError(
-            f"side={side} makes {side**prior.dim:,} points in {prior.dim} dimensions. Use a smaller "
-            "side, or leave out points= to integrate by importance sampling."
+            f"side={side} makes {side**prior.dim:,} points in {prior.dim} dimensions. Use a "
+            "smaller side, or leave out points= to integrate by importance sampling."
         )
     axis = (torch.arange(side, dtype=torch.float64, device=prior.device) + 0.5) / side
     U = torch.cartesian_prod(*[axis] * prior.dim).reshape(-1, prior.dim)

@@ -41,6 +41,7 @@ class LookAhead(AcquisitionFunction):
     """
 
     prior_power = 1
+    X_pending: Any
 
     def __init__(
         self, model: Model, prior: Any, X_pending: Any = None, *, noise: Noise = None

@@ -38,7 +38,7 @@ def around(prior: Prior, hot: Tensor, n: int) -> Tensor:
 
 
 def promising(prior: Prior, X: Tensor, typical: Tensor) -> Tensor:
-    """Which of `... x d` points are allowed, and at least half as likely to succeed as `typical`."""
+    """Which `... x d` points are allowed, and at least half as likely to succeed as `typical`."""
     allowed = prior.log_prob(X) > -math.inf
     if prior._log_weight is None:
         return allowed
@@ -54,7 +54,7 @@ def farthest(prior: Prior, X: Tensor, occupied: Tensor) -> Tensor:
 
 
 def spread(prior: Prior, occupied: Tensor, q: int) -> Tensor:
-    """`q x d` prior draws that avoid each other and `occupied` (Mitchell's best candidate, 1991)."""
+    """`q x d` prior draws that avoid each other and `occupied` (Mitchell, 1991)."""
     for X in prior_draws(prior, 6 * q).unflatten(0, (q, -1)):
         occupied = torch.cat([occupied, farthest(prior, X, occupied)])
     return occupied[-q:]

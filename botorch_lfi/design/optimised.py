@@ -20,9 +20,6 @@ from .candidates import INSET, around, explore, from_unit, promising
 from .rules import acquisition_for, believing
 
 CANDIDATES = 192
-import os
-
-STEPS = int(os.environ.get("STEPS", 2))
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ class Greedy(_Optimised):
         X = search.hot[:0]
         for _ in range(q):
             search.set_pending(X)
-            X = torch.cat([X, search.polish(search.best_starts(1), steps=STEPS)])
+            X = torch.cat([X, search.polish(search.best_starts(1), steps=2)])
         return X
 
 
@@ -79,8 +76,8 @@ class Joint(_Optimised):
             starts = torch.cat([starts, torch.cat([best[:1], best[others]])], 1)
         if q > 1 and search.believes:
             raise ValueError(
-                f"{type(search.acquisition).__name__} scores one point at a time, so Joint() cannot "
-                "use it. Use design=Greedy(), or the q-version of the class."
+                f"{type(search.acquisition).__name__} scores one point at a time, so Joint() "
+                "cannot use it. Use design=Greedy(), or the q-version of the class."
             )
         search.set_pending(starts[0, :0])
         return search.polish(starts, steps=30)
@@ -130,8 +127,6 @@ class _Search(AcquisitionFunction):
     @torch.enable_grad()
     def polish(self, starts: Tensor, steps: int) -> Tensor:
         """The best `q x d` batch that a few gradient steps find from `k x q x d` starts."""
-        if not steps:
-            return starts[0]
         prior = self.state.prior
         bounds = torch.stack([INSET / self.unit, (1 - INSET) / self.unit])
         try:
@@ -155,6 +150,7 @@ class _Search(AcquisitionFunction):
             name = type(self.acquisition).__name__
             warnings.warn(f"{name} has a NaN gradient; taking its best candidate.", stacklevel=2)
             return starts[0]
+        assert values is not None
         X = from_unit(prior, V.detach() * self.unit)
         values = torch.where(self._usable(X), values.nan_to_num(-math.inf), -math.inf)
         return X[values.argmax()] if values.max() > -1e300 else starts[0]

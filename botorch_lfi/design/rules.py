@@ -16,9 +16,13 @@ from ..seeding import next_seed
 from .base import Rule, State
 
 
+def _means(model: Any, X: Tensor) -> Tensor:
+    return model.posterior(X[:, None]).mean[:, 0]
+
+
 def _best_mean(state: State) -> Tensor:
     with torch.no_grad():
-        means = state.model.posterior(training_inputs(state.model)[:, None]).mean
+        means = _means(state.model, training_inputs(state.model))
     return (state.posterior._sign * means).max()
 
 
@@ -76,7 +80,7 @@ def believing(state: State) -> State:
     if state.X_pending is None:
         return state
     with torch.no_grad():
-        mean = state.model.posterior(state.X_pending).mean
+        mean = _means(state.model, state.X_pending)
         noise = torch.full_like(mean, 1e-6) * state.model.train_targets.var().clamp_min(1e-100)  # type: ignore[operator]
         model = state.model.condition_on_observations(state.X_pending, mean, noise=noise)
     return replace(state, model=model)

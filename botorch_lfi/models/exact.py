@@ -6,7 +6,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import gpytorch
 import torch
@@ -23,12 +23,19 @@ from ..box import Box, as_bounds
 from ..inputs import as_column, as_matrix, as_points, as_variances
 from ..prior import Prior
 from .kernel import Embedder, TrendKernel, TrendMean, monomials
+from .objectives import leave_one_out, marginal_likelihood
 from .stock import training_inputs
 from .trend_predictor import Noise, TrendPredictor, interpolated_noise
-from .objectives import marginal_likelihood
 from .warps import Warp
 
 Setting = dict[str, Tensor]  # Values of the free parameters, by name.
+MISFIT_MARGIN = 4.0
+
+
+class _Candidate(NamedTuple):
+    loss: float
+    misfit: float
+    state: dict[str, Tensor]
 
 
 class ExactSurrogate(SingleTaskGP):
@@ -46,6 +53,12 @@ class ExactSurrogate(SingleTaskGP):
     _Y: Tensor
     _Yvar: Tensor | None
     _log_prior: Tensor
+    _U: Tensor
+    _residuals: Tensor
+    _known_noise: Tensor
+    _slack: Tensor
+    _log_jacobian: Tensor
+    _sign = 1.0  # -1 if low values are the good ones.
 
     def __init__(
         self, train_X: Any, train_Y: Any, train_Yvar: Any, bounds: Any, prior: Any, warp: Warp
@@ -79,14 +92,18 @@ class ExactSurrogate(SingleTaskGP):
         `fit_gpytorch_mll` calls this.
         """
         self._prepare()
-        found = [(self._climb(steps=20), self._snapshot())]
-        for index in range(len(self.warp.choices)):
-            self._start_afresh(index)
-            found.append((self._climb(steps=40), self._snapshot()))
-        loss, best = min(found, key=lambda pair: pair[0])
-        self.load_state_dict(best)
-        if math.isinf(loss):
+        fits: dict[float, _Candidate] = {}
+        for index in (None, *range(len(self.warp.choices))):
+            if index is not None:
+                self._start_afresh(index)
+            loss, key = self._climb(steps=20 if index is None else 40), self.warp.setting
+            if math.isfinite(loss) and (key not in fits or loss < fits[key].loss):
+                fits[key] = _Candidate(loss, self._misfit_at_best(), self._snapshot())
+        if not fits:
             raise ModelFittingError("No hyperparameters gave the data a finite likelihood.")
+        # The likelihood counts every value alike, so a warp may win on those that do not matter.
+        bar = min(fit.misfit for fit in fits.values()) + MISFIT_MARGIN
+        self.load_state_dict(min(fits.values(), key=lambda f: (f.misfit > bar, f.loss)).state)
         return self.eval()
 
     def refine(self, steps: int) -> float:
@@ -120,16 +137,19 @@ class ExactSurrogate(SingleTaskGP):
             observation_noise = self.noise_variance(X)[..., None]
         return super().posterior(X, output_indices, observation_noise, **kwargs)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Self:
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Any = None, **kwargs: Any
+    ) -> Self:
         """BoTorch's method; `Y` and `noise` are on the scale of `posterior`, so pass `warp(Y)`."""
         X, Y = as_points(X, self._U.shape[-1]), as_points(Y, 1, "Y")
-        noise = kwargs.pop("noise", None)
         noise = self.noise_variance(X)[..., None] if noise is None else as_points(noise, 1, "noise")
         if self.prediction_strategy is None:
             self.posterior(X.detach())
         nugget = self._embedder(self._setting()).nugget.detach()
         with gpytorch.settings.min_fixed_noise(double_value=0.0):
-            model = super().condition_on_observations(X, Y, noise=noise.maximum(nugget), **kwargs)
+            model: Any = super().condition_on_observations(
+                X, Y, noise=noise.maximum(nugget), **kwargs
+            )
         if model.train_targets.ndim == 1:
             model._append(X.detach(), Y[:, 0].detach(), noise[:, 0].detach())
         return model
@@ -162,7 +182,7 @@ class ExactSurrogate(SingleTaskGP):
         """
         n, d = U.shape
         full, diagonal = (d + 1) * (d + 2) // 2, 2 * d + 1
-        terms = full if n >= 2 * full and CROSS else diagonal if n >= diagonal + 3 else 1
+        terms = full if n >= 2 * full else diagonal if n >= diagonal + 3 else 1
         H, centre = monomials(U, terms), targets.mean()
         ridge = torch.diag(H.new_full((terms,), 1e-10 * n))
         coefficients = torch.linalg.solve(H.T @ H + ridge, H.T @ (targets - centre))
@@ -281,12 +301,17 @@ class ExactSurrogate(SingleTaskGP):
             log_weights=log_weights,
         )
 
-    def _loss(self, setting: Setting) -> Tensor:
-        """Minus the log posterior of the hyperparameters, with the data in the user's units."""
+    def _covariance(self, setting: Setting) -> Tensor:
+        """Of the `n` training values, noise included."""
         embed = self._embedder(setting)
         points = embed(self._U)
         K = points.covariance(points)
         K.diagonal().add_(self._training_noise(setting, embed))
+        return K
+
+    def _loss(self, setting: Setting) -> Tensor:
+        """Minus the log posterior of the hyperparameters, with the data in the user's units."""
+        K = self._covariance(setting)
         penalty = sum(
             ((setting[name] - mean) / sd).square().sum() / 2
             for name, (mean, sd) in self._hyperpriors().items()
@@ -312,13 +337,15 @@ class ExactSurrogate(SingleTaskGP):
         with torch.no_grad():
             return float(self._loss(free).nan_to_num(math.inf, math.inf))
 
+    @torch.no_grad()
+    def _misfit_at_best(self) -> float:
+        """Minus the leave-one-out log density of the better half of the values, in user units."""
+        terms = leave_one_out(self._covariance(self._setting()), self._residuals)
+        best = (self._sign * self._Y).topk((len(self._Y) + 1) // 2).indices
+        return -float((terms + self.warp.log_slope(self._Y))[best].sum())
+
     def _snapshot(self) -> dict[str, Tensor]:
         return copy.deepcopy(self.state_dict())
-
-
-import os
-
-CROSS = int(os.environ.get("CROSS", 1))
 
 
 def search_box(X: Tensor, bounds: Any, prior: Prior | None) -> Box:

@@ -87,7 +87,7 @@ class Feasibility:
         return total
 
     def doubt(self, X: Tensor) -> Tensor:
-        """The part of the chance of a mishap that more evaluations could settle, `... x d -> ...`."""
+        """The part of the chance of a mishap that evaluations could settle, `... x d -> ...`."""
         total = torch.zeros_like(X[..., 0])
         for mean, variance in self._latents(X):
             total = total + log_ndtr(-mean / (1 + variance).sqrt()).exp() * variance / (
@@ -150,9 +150,7 @@ def _propagate(features: Tensor, struck: Tensor) -> tuple[Tensor, Tensor, Tensor
         kept = (1 - v * curvature).clamp_min(1e-6)
         precision = precision.lerp(curvature / kept, 0.3)
         shift = shift.lerp((slope + m * curvature) / kept, 0.3)
-        by_chance = (rho.log() + torch.special.log_ndtr(z) - log_tilted).clamp_max(
-            0
-        ).exp() * struck
+        by_chance = (rho.log() + torch.special.log_ndtr(z) - log_tilted).clamp_max(0).exp() * struck
         count = by_chance.sum(-1, keepdim=True)
         rho = (count + 0.05) / (count + (~struck).sum() + 5)
     # Rasmussen and Williams (2006), eq. 3.65, in the sites' natural parameters.

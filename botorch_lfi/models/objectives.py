@@ -13,8 +13,21 @@ def marginal_likelihood(K: Tensor, r: Tensor) -> Tensor:
     return _GaussianLogDensity.apply(K, r)
 
 
+def leave_one_out(K: Tensor, r: Tensor) -> Tensor:
+    """The `n` values log p(r_i | the others) (Rasmussen and Williams, 2006, eqs. 5.10-5.12)."""
+    error, variance = held_out(factorise(K), r)
+    return -0.5 * (error.square() / variance + (2 * math.pi * variance).log())
+
+
+def held_out(root: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+    """Each residual less its prediction from the others, and that prediction's variance."""
+    precision = torch.cholesky_inverse(root)
+    variance = 1 / precision.diagonal(dim1=-2, dim2=-1)
+    return (precision @ r[..., None])[..., 0] * variance, variance
+
+
 def factorise(K: Tensor) -> Tensor:
-    """The Cholesky factor of `... x n x n`; any jitter that it takes is relative to the diagonal."""
+    """The Cholesky factor of `... x n x n`; any jitter is relative to the diagonal."""
     root, failed = torch.linalg.cholesky_ex(K)
     if not failed.any():
         return root

@@ -113,10 +113,10 @@ class JointPredictor(Predictor):
 def frozen_copy(model: Any) -> Any:
     """A float64 copy in eval mode that takes no gradients, which later fits leave as it is."""
     # GPyTorch's caches may hold a graph, which cannot be copied.
-    caches = {id(getattr(model, "prediction_strategy", None)): None}
+    caches: dict[int, Any] = {id(getattr(model, "prediction_strategy", None)): None}
     caches |= {id(m._memoize_cache): {} for m in model.modules() if hasattr(m, "_memoize_cache")}
     with torch.no_grad():
-        twin = copy.deepcopy(model, caches)  # type: ignore[arg-type]
+        twin = copy.deepcopy(model, caches)
     return twin.train().double().requires_grad_(False).eval()
 
 

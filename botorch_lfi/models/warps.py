@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 __all__ = ["TailCompression", "Warp"]
 
+SLACK = 0.25
+
 
 class Warp(nn.Module):
     """The identity, and the base of the other warps.
@@ -51,7 +53,8 @@ class TailCompression(Warp):
     .. math:: g \mapsto T \log(1 + g / T)
 
     Values far down need only be known to be low, so a compressed value also gets noise whose
-    standard deviation is 5% of its compressed gap. The knee is `10 + 2.5 d` below the best value.
+    standard deviation is a quarter of its compressed gap. The knee is `10 + 2.5 d` below the best
+    value.
 
     Args:
         dim: The number of parameters, `d`.
@@ -60,7 +63,7 @@ class TailCompression(Warp):
 
     knee: Tensor
 
-    def __init__(self, dim: int, scales: Sequence[float] = (30.0, 300.0, math.inf)) -> None:
+    def __init__(self, dim: int, scales: Sequence[float] = (100.0, 3000.0, math.inf)) -> None:
         super().__init__(scales)
         self.depth = 10 + 2.5 * dim
         self.register_buffer("knee", torch.zeros_like(self.index), persistent=False)
@@ -90,7 +93,7 @@ class TailCompression(Warp):
     def slack(self, Y: Tensor) -> Tensor:
         if math.isinf(self.setting):
             return torch.zeros_like(Y)
-        return (0.05 * self._compressed_gap(Y)).square()
+        return (SLACK * self._compressed_gap(Y)).square()
 
     def _compressed_gap(self, Y: Tensor) -> Tensor:
         return -self.setting * self.log_slope(Y)

@@ -27,7 +27,7 @@ def by_importance(
 
     Five small rounds adapt a kernel density proposal, and `size` evaluations make the answer.
     """
-    X = rng.uniform(*bounds, (size // 10, bounds.shape[1]))
+    X = rng.uniform(bounds[0], bounds[1], (size // 10, bounds.shape[1]))
     log_weights = np.array([log_likelihood(x) for x in X])
     for n in [size // 10] * 4 + [size]:
         proposal = stats.gaussian_kde(X.T, bw_method=0.8, weights=_flattened(log_weights))

@@ -75,7 +75,9 @@ class Mixture:
         cumulative = torch.where(size.T < 1, shares, self.log_weights.exp()[:, None]).cumsum(0)
         which = (cumulative < torch.rand_like(log_prob) * cumulative[-1]).sum(0)
         means = self.means[which]
-        return means + (1 - size.square()).sqrt() * (X - means) + size * self._scatter(which), log_prob
+        return means + (1 - size.square()).sqrt() * (X - means) + size * self._scatter(
+            which
+        ), log_prob
 
     def _scatter(self, which: Tensor) -> Tensor:
         roots = self.roots[which]

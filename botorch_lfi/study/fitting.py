@@ -42,9 +42,13 @@ class Fit:
     refined: int = 0
     searched: int = 0
 
-    def due(self) -> Fit:
-        """The same start, for a fit that must be thorough."""
-        return Fit(self.hyperparameters)
+    def to_refine(self) -> Fit:
+        """The same, for a fit that must move the hyperparameters."""
+        return replace(self, refined=0)
+
+    def to_search(self) -> Fit:
+        """The same, for a fit that must try the defaults too."""
+        return replace(self, searched=0)
 
 
 def fitted(

@@ -152,8 +152,8 @@ class FileJournal(Journal):
                 self.ledger.apply(json.loads(line))
         except (KeyError, TypeError, ValueError) as error:
             raise JournalError(
-                f"{self.path} is damaged at line {self._lines + 1} ({error!r:.120}). Mend or delete "
-                "that line; the file has been left as it was."
+                f"{self.path} is damaged at line {self._lines + 1} ({error!r:.120}). Mend or "
+                "delete that line; the file has been left as it was."
             ) from None
 
     def _check_header(self, line: bytes) -> None:

@@ -69,15 +69,15 @@ class Planner:
         return self._results[1]
 
     def posterior(self) -> Posterior:
-        """From a thorough fit to all the results."""
+        """From all the results."""
         results = self.results()
         if len(results.train_X) < 2:
             raise RuntimeError(
-                f"The study has {len(results.train_X)} finite results, of {len(results.X)} finished "
-                "evaluations. Run or tell more; study.failures lists those that failed."
+                f"The study has {len(results.train_X)} finite results, of {len(results.X)} "
+                "finished evaluations. Run or tell more; study.failures lists those that failed."
             )
         if self._posterior is None or self._posterior[0] is not results:
-            posterior, _, _ = self._learn(results, self._last_fit().due())
+            posterior, _, _ = self._learn(results, self._last_fit().to_refine())
             if (pressed := self._pressed(posterior)).any():
                 names = [n for n, hit in zip(self.prior.names, pressed.any(0), strict=True) if hit]
                 warnings.warn(
@@ -93,6 +93,7 @@ class Planner:
         results, first = self.results(), self.ledger.next_id
         pending = self.points(self.ledger.pending())
         initial = self.method.initial_size(self.ledger.dim)
+        record: Event
         with seeded(derive(self.seed, _DESIGN, first)):
             if len(self.ledger.evaluations) < initial or len(results.train_X) < initial // 2:
                 X, record = spread(self.prior, torch.cat([results.X, pending]), q), {}
@@ -109,7 +110,7 @@ class Planner:
         learned = time.perf_counter()
         if self._pressed(posterior).any():
             posterior = posterior._with(prior=posterior.prior._grown(posterior._particles.X))
-            fit = fit.due()
+            fit = fit.to_search()
         prior = posterior.prior
         state = State(
             model=posterior.model,

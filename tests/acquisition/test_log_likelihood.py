@@ -62,9 +62,13 @@ def test_equations_26_and_30_by_monte_carlo(gp):
     weights = LOG_WEIGHTS.exp()
     options = {"noise": noise, "points": NODES, "log_weights": LOG_WEIGHTS}
     expected = torch.tensor(density.var()).mean(0) @ weights
-    assert lfi.EIV(gp, PRIOR, **options).loss(BATCH).item() == pytest.approx(expected.item(), rel=0.03)
+    assert lfi.EIV(gp, PRIOR, **options).loss(BATCH).item() == pytest.approx(
+        expected.item(), rel=0.03
+    )
     expected = torch.tensor(density.ppf(0.75) - density.ppf(0.25)).median(0).values @ weights
-    assert lfi.IMIQR(gp, PRIOR, **options).loss(BATCH).item() == pytest.approx(expected.item(), rel=0.01)
+    assert lfi.IMIQR(gp, PRIOR, **options).loss(BATCH).item() == pytest.approx(
+        expected.item(), rel=0.01
+    )
 
 
 def test_equations_38_to_41(gp):
