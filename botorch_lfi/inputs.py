@@ -79,3 +79,10 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if not (isinstance(value, Real) and value % 1 == 0 and float(value) >= least):
         raise ValueError(f"{name}={value!r}. Pass a whole number of at least {least}.")
     return int(value)  # type: ignore[call-overload]
+
+
+def require_instance(value: Any, name: str, kind: Any, example: str) -> Any:
+    """`value`, if it is an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name}={value!r:.60}. Pass an instance such as {example}.")
+    return value

@@ -7,6 +7,7 @@ from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..thresholds import Quantile, Threshold
 from .lookahead import Noise
 
 
@@ -23,14 +24,29 @@ def construct_inputs(
         raise ValueError("Neither prior nor bounds was given. Pass one of them.")
     if posterior_transform is not None:
         weights = getattr(posterior_transform, "weights", None)
-        if weights is None or not torch.equal(weights, weights.new_ones(1)):
+        # Each rule knows which way its values point, so a mere sign changes nothing.
+        if weights is None or not torch.equal(weights.abs(), weights.new_ones(1)):
             raise ValueError(
                 "These acquisitions read the model's output as it is, and cannot apply "
-                f"{posterior_transform!r}. Declare a single objective, as one to maximise."
+                f"{posterior_transform!r}. Declare a single objective."
             )
     if prior is None and bounds is not None:
         prior = [(float(lower), float(upper)) for lower, upper in bounds]
     return {"model": model, "prior": prior, "X_pending": X_pending, "noise": noise}
+
+
+def construct_inputs_with_threshold(
+    model: Model,
+    bounds: list[tuple[float, float]] | None = None,
+    X_pending: Tensor | None = None,
+    prior: Any = None,
+    noise: Noise = None,
+    posterior_transform: Any = None,
+    threshold: Threshold = Quantile(),
+) -> dict[str, Any]:
+    """The same, for a discrepancy."""
+    inputs = construct_inputs(model, bounds, X_pending, prior, noise, posterior_transform)
+    return inputs | {"threshold": threshold}
 
 
 def register(*classes: Any, constructor: Any = construct_inputs) -> None:

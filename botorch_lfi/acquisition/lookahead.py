@@ -47,12 +47,17 @@ class LookAhead(AcquisitionFunction):
         self, model: Model, prior: Any, X_pending: Any = None, *, noise: Noise = None
     ) -> None:
         super().__init__(model)
-        self.predictor = predictor_of(model)
+        with torch.no_grad():
+            self.predictor = predictor_of(model)
         self.prior = prior_for(prior, self.predictor.train_X)
         if noise is not None and not callable(noise):
             noise = as_variances(noise, 1, "noise").item()
         self._future_noise = noise
+        self._prepare()
         self.set_X_pending(X_pending)
+
+    def _prepare(self) -> None:
+        """Derives whatever `_log_risk` needs from the predictor and the prior."""
 
     @abstractmethod
     def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
@@ -92,15 +97,9 @@ class LookAhead(AcquisitionFunction):
     def _log_risk_now(self, X: Tensor) -> Tensor:
         def log_risk(chunk: Tensor) -> Tensor:
             belief = self.predictor.at(chunk)
-            return self._average(self._log_risk(belief, torch.zeros_like(belief.mean)))
+            return self.predictor.average(self._log_risk(belief, torch.zeros_like(belief.mean)))
 
         return self.predictor.map(log_risk, X) + self.prior_power * self.prior.log_prob(X)
-
-    def _average(self, log_values: Tensor) -> Tensor:
-        """Over the hyperparameters, `... x h x m -> ... x m`."""
-        if log_values.shape[-2] == 1:
-            return log_values[..., 0, :]
-        return (log_values.clamp_min(-1e300) + self.predictor.log_weights[:, None]).logsumexp(-2)
 
     def _noise(self, belief: Belief) -> Tensor:
         if self._future_noise is None:
@@ -114,7 +113,10 @@ class LookAhead(AcquisitionFunction):
         return noise + 1e-10 * belief.variance
 
     def _to_model_scale(self, noise: Tensor, belief: Belief) -> Tensor:
-        return noise
+        """By the warp's slope at the GP's mean, or at the nearest training value."""
+        warp, targets = self.predictor.warp, self.predictor.targets
+        level = warp.inverse(belief.mean.clamp(targets.min(), targets.max()))
+        return noise * (2 * warp.log_slope(level)).exp()
 
     def _explained(self, belief: Belief) -> Tensor:
         """`h x m x p` factors whose products are the covariance that pending points remove."""
@@ -199,7 +201,7 @@ class Pointwise(LookAhead):
 
     def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
         """The value of each of `m` points, from `h x m` reductions."""
-        return self._average(self._log_risk(belief, reduction))
+        return self.predictor.average(self._log_risk(belief, reduction))
 
 
 class Integrated(LookAhead):
@@ -276,7 +278,7 @@ class Integrated(LookAhead):
         cross = torch.baddbmm(cross, explained, self._nodes_explained.mT, alpha=-1)
         _, removed = self._observe(batch, explained, X.shape[-2], cross)
         log_risk = self._log_risk(self._nodes, removed.transpose(0, 1) + self._pending_reduction)
-        return (self._average(log_risk) + self._log_node_weights).logsumexp(-1)
+        return (self.predictor.average(log_risk) + self._log_node_weights).logsumexp(-1)
 
     def _width(self) -> int:
         return super()._width() + 4 * len(self.predictor.log_weights) * len(self.points)

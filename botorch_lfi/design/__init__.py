@@ -2,6 +2,20 @@
 
 from .base import State
 from .optimised import Greedy, Joint
-from .sampled import Random
+from .portfolios import LCBEI, Exp3, Explorer, Hedge, UniformPortfolio
+from .sampled import RandMaxVar, Random, StochasticLCB, Uniform
 
-__all__ = ["Greedy", "Joint", "Random", "State"]
+__all__ = [
+    "LCBEI",
+    "Exp3",
+    "Explorer",
+    "Greedy",
+    "Hedge",
+    "Joint",
+    "RandMaxVar",
+    "Random",
+    "State",
+    "StochasticLCB",
+    "Uniform",
+    "UniformPortfolio",
+]

@@ -11,6 +11,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
+from ..models.deep.model import LatentDeepGP
 from ..models.stock import training_inputs
 from ..seeding import next_seed
 from .base import Rule, State
@@ -26,13 +27,22 @@ def _best_mean(state: State) -> Tensor:
     return (state.posterior._sign * means).max()
 
 
+def _threshold(state: State) -> Any:
+    if not hasattr(state.posterior, "threshold"):
+        raise TypeError(
+            "This acquisition needs a threshold, which only Discrepancy has. For a log-likelihood, "
+            "use IMIQR, EIV, MaxIQR or MaxV."
+        )
+    return state.posterior.threshold
+
+
 # What a constructor gets, if it has a parameter of this name that the user has not bound.
 _ARGUMENTS: dict[str, Callable[[State], Any]] = {
     "model": lambda state: state.model,
     "prior": lambda state: state.prior,
     "seed": lambda state: next_seed(),
     "step": lambda state: state.step,
-    "threshold": lambda state: getattr(state.posterior, "threshold", None),
+    "threshold": _threshold,
     "best_f": _best_mean,
     "X_baseline": lambda state: training_inputs(state.model),
     "mc_points": lambda state: state.posterior._particles.X[:128],
@@ -50,6 +60,8 @@ def check_rule(rule: Any) -> None:
             f"acquisition={rule!r:.60}. Pass a class such as botorch_lfi.IMIQR, or a function "
             "from the state to an acquisition."
         )
+    if isinstance(rule, partial) and "maximize" in rule.keywords:
+        raise TypeError("The acquisition binds maximize=. Leave it out: a study sets the sign.")
     if _is_class(rule):
         try:
             inspect.signature(rule).bind(**dict.fromkeys(_wanted(rule)))
@@ -79,6 +91,11 @@ def believing(state: State) -> State:
     """
     if state.X_pending is None:
         return state
+    if isinstance(state.model, LatentDeepGP):
+        raise TypeError(
+            "This acquisition scores one point at a time, and a deep GP cannot be conditioned on "
+            "pending points. Use QuantileLCB, or the q-version of the class."
+        )
     with torch.no_grad():
         mean = _means(state.model, state.X_pending)
         noise = torch.full_like(mean, 1e-6) * state.model.train_targets.var().clamp_min(1e-100)  # type: ignore[operator]

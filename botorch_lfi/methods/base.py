@@ -73,8 +73,8 @@ class Method(ABC):
         """Reduces the `r x p` outputs of one evaluation, of which none is NaN."""
 
     @abstractmethod
-    def posterior(self, model: Model, prior: Prior, Y: Tensor) -> Posterior:
-        """The posterior of a model that was fitted to `Y`."""
+    def posterior(self, model: Model, prior: Prior) -> Posterior:
+        """The posterior of a fitted model."""
 
     def targets(self, values: Tensor) -> Tensor:
         """The `n x m` training values, from the `n x k` scores in the order of proposal."""

@@ -20,7 +20,7 @@ __all__ = ["LogLikelihood", "SyntheticLikelihood"]
 
 
 class _OnLogLikelihood(Method):
-    def posterior(self, model: Model, prior: Prior, Y: Tensor) -> LogLikelihoodPosterior:
+    def posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
         return LogLikelihoodPosterior(model, prior)
 
 

@@ -19,14 +19,15 @@ from gpytorch.mlls import MarginalLogLikelihood
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
-from ..box import Box, as_bounds
-from ..inputs import as_column, as_matrix, as_points, as_variances
-from ..prior import Prior
-from .kernel import Embedder, TrendKernel, TrendMean, monomials
+from ..box import Box
+from ..inputs import as_points, as_variances
+from .data import search_box, training_set
+from .kernel import Embedder, TrendKernel, TrendMean
 from .objectives import leave_one_out, marginal_likelihood
 from .stock import training_inputs
 from .trend_predictor import Noise, TrendPredictor, interpolated_noise
-from .warps import Warp
+from .trends import Trend
+from .warps import Warp, own_warp
 
 Setting = dict[str, Tensor]  # Values of the free parameters, by name.
 MISFIT_MARGIN = 4.0
@@ -61,13 +62,16 @@ class ExactSurrogate(SingleTaskGP):
     _sign = 1.0  # -1 if low values are the good ones.
 
     def __init__(
-        self, train_X: Any, train_Y: Any, train_Yvar: Any, bounds: Any, prior: Any, warp: Warp
+        self,
+        train_X: Any,
+        train_Y: Any,
+        train_Yvar: Any,
+        bounds: Any,
+        prior: Any,
+        warp: Warp | None,
+        trend: Trend,
     ) -> None:
-        X = as_matrix(train_X, None, "train_X").detach()
-        if len(X) == 0:
-            raise ValueError("train_X is empty. Pass at least one evaluation.")
-        Y = as_column(train_Y, len(X), "train_Y", X.device).detach()
-        prior = None if prior is None else Prior(prior).to(X.device)
+        X, Y, prior = training_set(train_X, train_Y, prior)
         super().__init__(
             X,
             Y[:, None],
@@ -77,14 +81,13 @@ class ExactSurrogate(SingleTaskGP):
             outcome_transform=None,
             input_transform=search_box(X, bounds, prior),
         )
-        self.warp = copy.deepcopy(warp).to(X)
+        self.warp, self.trend = own_warp(warp, X), trend
         known = train_Yvar is not None
         self.log_noise = nn.Parameter(Y.new_zeros(()), requires_grad=not known)
         Yvar = as_variances(train_Yvar, len(X), "train_Yvar", X.device).detach() if known else None
         log_prior = torch.zeros_like(Y) if prior is None else prior.log_prob(X).clamp_min(-1e100)
         for name, values in (("_Y", Y), ("_Yvar", Yvar), ("_log_prior", log_prior)):
             self.register_buffer(name, values, persistent=False)
-        self._start_afresh(0)
 
     def fit(self) -> Self:
         """Finds the best warp and hyperparameters, from the present values and from the defaults.
@@ -175,20 +178,6 @@ class ExactSurrogate(SingleTaskGP):
         """A floor for `covar_module.scale`, for data that the trend fits exactly."""
         raise NotImplementedError
 
-    def _trend(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
-        """The trend's prior coefficients, and how many of them are uncertain.
-
-        It is the fullest quadratic that the points can determine.
-        """
-        n, d = U.shape
-        full, diagonal = (d + 1) * (d + 2) // 2, 2 * d + 1
-        terms = full if n >= 2 * full else diagonal if n >= diagonal + 3 else 1
-        H, centre = monomials(U, terms), targets.mean()
-        ridge = torch.diag(H.new_full((terms,), 1e-10 * n))
-        coefficients = torch.linalg.solve(H.T @ H + ridge, H.T @ (targets - centre))
-        coefficients[0] += centre
-        return coefficients, terms
-
     def _learned_noise(self, setting: Setting) -> Noise:
         """The noise, if it is not known."""
         variance = (2 * setting["log_noise"]).exp()[..., None]
@@ -227,7 +216,7 @@ class ExactSurrogate(SingleTaskGP):
         self.warp.adapt(self._Y, Yvar, self._log_prior)
         targets, log_slope = self.warp(self._Y), self.warp.log_slope(self._Y)
         U = self.input_transform.transform(self.train_inputs[0])
-        self.mean_module.coefficients, self.covar_module.terms = self._trend(U, targets)
+        self.mean_module.coefficients, self.covar_module.terms = self.trend.fit(U, targets)
         residuals = targets - self.mean_module(U)
         spread = residuals.norm() / math.sqrt(max(len(U) - self.covar_module.terms, 1))
         self.covar_module.scale = spread.maximum(self._least_scale(targets))
@@ -346,13 +335,3 @@ class ExactSurrogate(SingleTaskGP):
 
     def _snapshot(self) -> dict[str, Tensor]:
         return copy.deepcopy(self.state_dict())
-
-
-def search_box(X: Tensor, bounds: Any, prior: Prior | None) -> Box:
-    """The input scaling of a model: from `bounds`, else the prior's, else the range of the data."""
-    if bounds is not None:
-        limits = as_bounds(bounds, X.shape[-1], X.device)
-        if not limits.isfinite().all():
-            raise ValueError(f"bounds={limits.tolist()}. Pass finite bounds, such as Prior.bounds.")
-        return Box(limits)
-    return Box.around(X) if prior is None else copy.deepcopy(prior.box)

@@ -10,6 +10,7 @@ from botorch.utils.probability.utils import log_ndtr, log_phi
 from torch import Tensor
 
 from ..box import Box
+from .data import spread_out
 from .kernel import squared_distances
 
 # Standard deviations of the latent function's linear and curved parts, and the lengthscale of the
@@ -40,7 +41,7 @@ class FailureRegion:
         self._spread = (U - self._centre).abs().quantile(0.6, dim=0) + 1e-9
         Z = (U - self._centre) / self._spread
         self._centres = torch.cat(
-            [_spread_out(Z[side], CENTRES // 2) for side in (struck, ~struck)]
+            [spread_out(Z[side].asinh(), CENTRES // 2).sinh() for side in (struck, ~struck)]
         )
         self._shapes = U.new_tensor(SHAPES)[..., None, None]
         gram = self._correlation(self._centres)
@@ -106,16 +107,6 @@ def find_region(U: Tensor, struck: Tensor) -> FailureRegion | None:
         return None
     region = FailureRegion(U, struck)
     return region if region.gain > MARGIN else None
-
-
-def _spread_out(Z: Tensor, count: int) -> Tensor:
-    """Up to `count` of the points, each the farthest from those before it."""
-    distances = torch.cdist(Z.asinh(), Z.asinh())
-    chosen, nearest = [distances.sum(0).argmin()], torch.full_like(distances[0], math.inf)
-    for _ in range(min(count, len(Z)) - 1):
-        nearest = nearest.minimum(distances[chosen[-1]])
-        chosen.append(nearest.argmax())
-    return Z[torch.stack(chosen)]
 
 
 def _propagate(features: Tensor, struck: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..inputs import as_matrix
 from .exact import ExactSurrogate
+from .trends import QuadraticMean
 from .warps import TailCompression, Warp
 
 __all__ = ["LogLikelihoodGP"]
@@ -49,7 +50,8 @@ class LogLikelihoodGP(ExactSurrogate):
     ) -> None:
         if isinstance(warp, _DefaultType):
             warp = TailCompression(as_matrix(train_X, None, "train_X").shape[-1])
-        super().__init__(train_X, train_Y, train_Yvar, bounds, prior, warp or Warp())
+        super().__init__(train_X, train_Y, train_Yvar, bounds, prior, warp, QuadraticMean())
+        self._start_afresh(0)
 
     def _least_scale(self, targets: Tensor) -> Tensor:
         # A log-likelihood has a natural unit: a change of 1 matters, wherever it is.

@@ -52,11 +52,13 @@ class Predictor(ABC):
 
     Attributes:
         train_X: The `n x d` evaluated points.
+        targets: Their `n` values, on the scale of the predictions.
         log_weights: `h` normalised weights of the settings of the hyperparameters.
         warp: From the user's units to the scale of the predictions.
     """
 
     train_X: Tensor
+    targets: Tensor
     log_weights: Tensor
     warp: Warp
 
@@ -79,6 +81,22 @@ class Predictor(ABC):
     def mean(self, X: Tensor) -> Tensor:
         """`m x d -> h x m`, cheaper than `at`."""
         return self.at(X).mean
+
+    def signal_variance(self) -> Tensor:
+        """The variance of the GP before it saw any data, a trend aside."""
+        return self.targets.var()
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `m` means and variances of the mixture over `h`."""
+        belief, weights = self.at(X), self.log_weights.exp()
+        mean = weights @ belief.mean
+        return mean, weights @ (belief.variance + (belief.mean - mean).square())
+
+    def average(self, log_values: Tensor) -> Tensor:
+        """The log of the weighted mean over `h`, `... x h x m -> ... x m`."""
+        if log_values.shape[-2] == 1:
+            return log_values[..., 0, :]
+        return (log_values.clamp_min(-1e300) + self.log_weights[:, None]).logsumexp(-2)
 
     def map(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         """Applies an `m x d -> m` function to `... x d` points, in bounded memory."""
@@ -116,6 +134,9 @@ class CachedPredictor(Predictor):
     @abstractmethod
     def _prior_blocks(self, embedded: Any, q: int) -> Tensor:
         """`h x (m / q) x q x q`."""
+
+    def signal_variance(self) -> Tensor:
+        return self._prior_variance(self._train).mean()
 
     def mean(self, X: Tensor) -> Tensor:
         embedded = self._embed(X)

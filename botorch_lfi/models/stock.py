@@ -49,8 +49,8 @@ class SingleTaskPredictor(CachedPredictor):
             self._shift = model.outcome_transform.means.squeeze()
             self._scale = model.outcome_transform.stdvs.squeeze()
         self._noise = model.likelihood.noise.expand(1, len(self.train_X)) * self._scale.square()
-        targets = self._shift + self._scale * model.train_targets
-        self._condition(self._embed(self.train_X), targets, self._noise)
+        self.targets = self._shift + self._scale * model.train_targets
+        self._condition(self._embed(self.train_X), self.targets, self._noise)
 
     def noise(self, X: Tensor) -> Tensor:
         return self._noise.mean().expand(1, len(X))
@@ -91,6 +91,9 @@ class JointPredictor(Predictor):
                 f"The model's posterior is a {type(posterior).__name__}, and this needs a Gaussian "
                 "one. Use no outcome transform but Standardize."
             )
+        self.targets = (model if hasattr(model, "train_targets") else model.model).train_targets
+        if hasattr(model, "outcome_transform"):
+            self.targets = model.outcome_transform.untransform(self.targets[:, None])[0][:, 0]
 
     def at(self, X: Tensor) -> Belief:
         posterior = self.model.posterior(X[:, None])

@@ -44,17 +44,21 @@ class TrendPredictor(CachedPredictor):
     log_weights: Tensor
 
     def __post_init__(self) -> None:
-        self._weights = self.coefficients / self.embed.trend_sd
+        self._weights = self.coefficients[: self.embed.terms] / self.embed.trend_sd
+        self._constant = self.coefficients[self.embed.terms :].sum()  # Of a mean with no terms.
         self._condition(self._embed(self.train_X), self.targets, self.train_noise)
 
     def noise(self, X: Tensor) -> Tensor:
         return self.noise_model(self.box.transform(X))
 
+    def signal_variance(self) -> Tensor:
+        return self.log_weights.exp() @ self.embed.outputscale[:, 0]
+
     def _embed(self, X: Tensor) -> Embedding:
         return self.embed(self.box.transform(X))
 
     def _prior_mean(self, embedded: Embedding) -> Tensor:
-        return embedded.trend[:, : len(self._weights)] @ self._weights
+        return embedded.trend @ self._weights + self._constant
 
     def _prior_variance(self, embedded: Embedding) -> Tensor:
         return self.embed.outputscale + embedded.trend.square().sum(-1)

@@ -1,12 +1,16 @@
 """Increasing maps of the outputs, under which a GP fits them better."""
 
+import copy
 import math
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-__all__ = ["TailCompression", "Warp"]
+from ..inputs import require_instance
+
+__all__ = ["Power", "TailCompression", "Warp"]
 
 SLACK = 0.25
 
@@ -97,3 +101,67 @@ class TailCompression(Warp):
 
     def _compressed_gap(self, Y: Tensor) -> Tensor:
         return -self.setting * self.log_slope(Y)
+
+
+class Power(Warp):
+    r"""The raw discrepancy, its square root or its logarithm.
+
+    .. math:: y \mapsto (y + c)^p, \quad \text{or } \log(y + c) \text{ for } p = 0
+
+    `c` is 0 unless some value is exactly 0; then it is half of the least positive one. Values that
+    go below 0 are modelled raw. Just above `-c` the curve gives way to its tangent, so that any
+    threshold has an image.
+
+    Args:
+        powers: The choices for `p`, each between 0 and 1.
+    """
+
+    offset: Tensor
+    floor: Tensor
+
+    def __init__(self, powers: Sequence[float] = (0.5, 1.0, 0.0)) -> None:
+        if not powers or not all(0 <= power <= 1 for power in powers):
+            raise ValueError(f"powers={powers}. Pass one or more numbers between 0 and 1.")
+        super().__init__(powers)
+        self.register_buffer("offset", torch.zeros_like(self.index), persistent=False)
+        self.register_buffer("floor", torch.ones_like(self.index), persistent=False)
+
+    def adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super().adapt(Y, Yvar, log_prior)
+        if (Y < 0).any():
+            if 1.0 not in self.choices:
+                message = f"The discrepancy {Y.min():g} is negative, so all are modelled raw."
+                warnings.warn(message, stacklevel=2)
+            self.setting = 1.0
+        least = torch.where(Y > 0, Y, math.inf).min().nan_to_num(posinf=1.0)
+        self.offset, self.floor = (Y == 0).any() * least / 2, 1e-6 * least
+
+    def forward(self, Y: Tensor) -> Tensor:
+        if self.setting == 1:
+            return Y
+        shifted = Y + self.offset
+        below = (shifted - self.floor).clamp_max(0)
+        return self._curve(shifted.maximum(self.floor)) + below * self._slope(self.floor)
+
+    def inverse(self, Y: Tensor) -> Tensor:
+        if self.setting == 1:
+            return Y
+        foot = self._curve(self.floor)
+        above = Y.maximum(foot)
+        curve = above ** (1 / self.setting) if self.setting else above.exp()
+        return curve + (Y - above) / self._slope(self.floor) - self.offset
+
+    def log_slope(self, Y: Tensor) -> Tensor:
+        return self._slope((Y + self.offset).maximum(self.floor)).log()
+
+    def _curve(self, shifted: Tensor) -> Tensor:
+        return shifted**self.setting if self.setting else shifted.log()
+
+    def _slope(self, shifted: Tensor) -> Tensor:
+        return (self.setting or 1.0) * shifted ** (self.setting - 1)
+
+
+def own_warp(warp: Warp | None, like: Tensor) -> Warp:
+    """A model's private copy of the `warp` that it was given."""
+    require_instance(warp, "warp", (Warp, type(None)), "botorch_lfi.gp.Power([0.5]) or None")
+    return copy.deepcopy(warp or Warp()).to(like)

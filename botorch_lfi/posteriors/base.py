@@ -49,7 +49,8 @@ class Posterior(ABC):
 
     def __init__(self, model: Model, prior: Any) -> None:
         self.model = model
-        self.predictor = self._predictor(model)
+        with torch.no_grad():
+            self.predictor = self._predictor(model)
         self.prior = prior_for(prior, self.predictor.train_X)
         with seeded(None):
             self._provenance = Provenance(next_seed())

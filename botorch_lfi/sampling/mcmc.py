@@ -81,7 +81,7 @@ class Population:
         )
         start = U[torch.arange(self.chains, device=U.device) % len(U)]
         with torch.no_grad():
-            return _drive(kernel, start, length, self.warmup).transpose(0, 1)
+            return drive(kernel, start, length, self.warmup).transpose(0, 1)
 
 
 class PopulationKernel(MCMCKernel):
@@ -131,13 +131,14 @@ class NUTS:
 
         with torch.enable_grad():
             chains = [
-                _drive(pyro.infer.NUTS(potential_fn=potential), start, length, self.warmup)
+                drive(pyro.infer.NUTS(potential_fn=potential), start, length, self.warmup)
                 for start in (logits[: self.chains] - centre) / spread
             ]
         return (centre + spread * torch.stack(chains).detach()).sigmoid()
 
 
-def _drive(kernel: MCMCKernel, start: Tensor, length: int, warmup: int) -> Tensor:
+def drive(kernel: MCMCKernel, start: Tensor, length: int, warmup: int) -> Tensor:
+    """`length` draws of the kernel's one site, "U"."""
     mcmc = pyro.infer.MCMC(
         kernel, length, warmup, initial_params={"U": start}, disable_progbar=True, transforms={}
     )

@@ -16,6 +16,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models.model import Model
 from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 
+from ..models.deep.model import LatentDeepGP
 from ..models.exact import ExactSurrogate
 from ..prior import Prior
 from .results import Results
@@ -75,6 +76,8 @@ def fitted(
 def _train(model: Any, n: int, last: Fit) -> Fit:
     if isinstance(model, ExactSurrogate):
         return _train_by_need(model, n, last)
+    if isinstance(model, LatentDeepGP):
+        return _train_on(model, n, last)
     if hasattr(model, "fit"):
         model.fit()
     elif hasattr(model, "train_targets"):
@@ -95,6 +98,17 @@ def _train_by_need(model: ExactSurrogate, n: int, last: Fit) -> Fit:
         if math.isfinite(refined) and surprise - (loss - refined) < 20:
             return replace(last, size=n, loss=refined, refined=n)
     return Fit({}, n, model.fit().refine(steps=0), n, n)
+
+
+def _train_on(model: LatentDeepGP, n: int, last: Fit) -> Fit:
+    """A variational GP learns of new data only by training, so every batch takes some steps."""
+    if n < SEARCH_AT * last.searched:
+        if n == last.size and last.refined:
+            return last
+        loss = model.refine(rounds=2 if last.refined and n < 1.1 * last.size else 8)
+        if loss / n < last.loss / last.size + 1:
+            return replace(last, size=n, loss=loss, refined=n)
+    return Fit({}, n, model.fit(progress=False).refine(rounds=1), n, n)
 
 
 def _build(factory: Callable[..., Model], results: Results, prior: Prior) -> Model:
@@ -127,6 +141,6 @@ def _load(model: Model, hyperparameters: dict[str, Any]) -> bool:
     model.train()
     for name, parameter in parameters.items():
         parameter.copy_(values[name])
-    if isinstance(model, ExactSurrogate):
-        model._prepare()
+    if hasattr(model, "_prepare"):
+        model._prepare()  # type: ignore[operator]
     return True

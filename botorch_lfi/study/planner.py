@@ -152,7 +152,7 @@ class Planner:
                 feasibility=Feasibility(prior.box, usable) if usable else None,
                 mishaps=Mishaps(results.X[~results.having(None)], causes) if causes else None,
             )
-            posterior = self.method.posterior(model, prior, results.train_Y)._with(provenance)
+            posterior = self.method.posterior(model, prior)._with(provenance)
         return posterior, fit, Feasibility(prior.box, list(regions.values())) if regions else None
 
     def _pressed(self, posterior: Posterior) -> Tensor:

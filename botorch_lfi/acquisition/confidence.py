@@ -1,0 +1,132 @@
+"""Lower confidence bounds: rules that look for small discrepancies, not for a good posterior."""
+
+import math
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..inputs import as_count
+from ..models.predictor import Belief
+from ..models.quantiles import LowerTail
+from ..special import remaining
+from .constructors import register
+from .lookahead import Noise, Pointwise
+
+__all__ = ["LCB", "QuantileLCB"]
+
+NEIGHBOURHOOD = 0.15  # In the unit cube: points this close count as crowding one mode.
+
+
+class LCB(Pointwise):
+    r"""The lower confidence bound of BOLFI (Gutmann and Corander, 2016), with its sign turned.
+
+    .. math:: -m + \sqrt{\beta_t (v^2 - \tau^2)}, \quad
+        \beta_t = 2 \log\left(t^{d/2 + 2} \pi^2 / 0.3\right)
+
+    The value is in standard deviations of the training values. A noisy evaluation removes too
+    little variance to move the minimiser, so each earlier point also has a narrow penalty around
+    it. Of the prior, only the support counts. `design.StochasticLCB` is the stochastic form.
+
+    Args:
+        model: A fitted single-output GP of the discrepancy.
+        prior: Whatever `Prior` accepts.
+        X_pending: `m x d` points that are being evaluated.
+        noise: The variance of a future evaluation; by default the model's own.
+        step: `t`; by default the number of evaluations. A study passes its count of batches.
+        beta: Replaces the schedule.
+    """
+
+    prior_power = 0
+
+    def __init__(
+        self,
+        model: Model,
+        prior: Any,
+        X_pending: Any = None,
+        *,
+        noise: Noise = None,
+        step: int | None = None,
+        beta: float | None = None,
+    ) -> None:
+        if beta is not None and not 0 <= beta < math.inf:
+            raise ValueError(f"beta={beta}. Pass a finite number of 0 or more.")
+        self._schedule = None if step is None else as_count(step, "step"), beta
+        super().__init__(model, prior, X_pending, noise=noise)
+
+    def _prepare(self) -> None:
+        (step, beta), targets = self._schedule, self.predictor.targets
+        log_t = math.log(step or len(targets))
+        published = 2 * ((self.prior.dim / 2 + 2) * log_t + math.log(math.pi**2 / 0.3))
+        self.beta = published if beta is None else beta
+        self._unit = torch.where(targets.std(correction=0) > 0, targets.std(correction=0), 1.0)
+        # The penalty is as wide as the gaps between the best evaluations, whatever their scale.
+        U = self.prior.box.transform(self.predictor.train_X)
+        best = U[targets.topk(math.ceil(len(U) / 5), largest=False).indices]
+        gaps = torch.cdist(best, U).topk(min(3, len(U)), largest=False).values[:, -1]
+        self._radius = (gaps.median() / 2).clamp(1e-3, 0.02)
+
+    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+        bonus = (self.beta * remaining(belief.variance, reduction)).sqrt()
+        return (bonus - belief.mean) / self._unit
+
+    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
+        return self.predictor.log_weights.exp() @ self._log_risk(belief, reduction)
+
+    def _terms(self, X: Tensor) -> Tensor:
+        pending = X[0, :0] if self.X_pending is None else self.X_pending
+        U = self.prior.box.transform(torch.cat([pending.expand(len(X), -1, -1), X], 1))
+        squares = (U[:, len(pending) :, None] - U[:, None]).square().sum(-1)
+        earlier = torch.ones_like(squares[0]).tril(len(pending) - 1)
+        return super()._terms(X) - self._crowding(squares, earlier)
+
+    def _crowding(self, squares: Tensor, earlier: Tensor) -> Tensor:
+        """`b x q` penalties, from `b x q x k` squared distances and a mask of earlier points."""
+        return (earlier * (-squares / self._radius.square()).clamp_min(-200).exp()).sum(-1)
+
+
+class QuantileLCB(LCB):
+    r"""LCB on the lowest predictive draws, for multimodal outputs (Aushev et al., 2022, eq. 24).
+
+    .. math:: -\mu_q + \sqrt{\beta_t \nu_q}
+
+    `mu_q` and `nu_q` are the mean and variance of the draws below their `quantile`. Earlier points
+    shrink the GP's variance and have the narrow penalty of `LCB`. They also share the bonus of
+    their neighbourhood, so a batch moves on to the next mode that is about as good.
+
+    It takes the arguments of `LCB`, and `quantile`. The model may be an ordinary GP.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        prior: Any,
+        X_pending: Any = None,
+        *,
+        noise: Noise = None,
+        step: int | None = None,
+        beta: float | None = None,
+        quantile: float = 0.3,
+    ) -> None:
+        self.quantile = quantile
+        super().__init__(model, prior, X_pending, noise=noise, step=step, beta=beta)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._tail, predictor = LowerTail(self.predictor, self.quantile), self.predictor
+        best = predictor.targets.topk(min(16, len(predictor.targets)), largest=False).indices
+        belief = predictor.at(predictor.train_X[best])
+        variance = self._tail(belief)[1] + belief.noise.mean(0)
+        self._toll = (self.beta * variance.median()).sqrt() / self._unit
+
+    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
+        mean, variance = self._tail(belief, reduction)
+        return ((self.beta * variance).sqrt() - mean) / self._unit
+
+    def _crowding(self, squares: Tensor, earlier: Tensor) -> Tensor:
+        neighbours = (earlier * (-squares / (2 * NEIGHBOURHOOD**2)).exp()).sum(-1)
+        return super()._crowding(squares, earlier) + self._toll * neighbours / (1 + neighbours)
+
+
+register(LCB, QuantileLCB)

@@ -1,0 +1,1 @@
+"""The latent-variable deep GP: its layers, its bound, its training and its predictions."""

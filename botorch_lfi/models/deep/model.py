@@ -1,0 +1,194 @@
+"""The latent-variable deep GP of a discrepancy."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.utils.types import DEFAULT, _DefaultType
+from torch import Tensor, nn
+
+from ...inputs import as_count, as_points
+from ...seeding import seeded
+from ..data import search_box, spread_out, training_set
+from ..warps import Power, Warp, own_warp
+from .bound import bound, matched_proposal, ranked_proposal
+from .layers import Stack, propagate
+from .posterior import DeepPosterior
+from .predictor import DeepPredictor
+from .training import train
+
+__all__ = ["LatentDeepGP"]
+
+MOST_LAYERS, MOST_ROUNDS = 6, 40
+
+
+class LatentDeepGP(Model):
+    r"""For a discrepancy that can take very different values at one point (Aushev et al., 2022).
+
+    .. math:: \text{warp}(\Delta) = f(h) + N(0, \sigma^2), \quad h = h_0 + g(h_0), \quad
+        h_0 = (\theta, w), \quad w \sim N(0, 1)
+
+    Each evaluation has its own latent `w`, and `g` and `f` are sparse GPs. It is trained by
+    importance-weighted variational inference, which `fit` starts.
+
+    Args:
+        train_X: `n x d` parameters.
+        train_Y: `n x 1` finite discrepancies.
+        bounds: The `2 x d` search box; by default the prior's, or else the range of `train_X`.
+        prior: Supplies the search box.
+        warp: By default the square root. `None` models the values as they are.
+        layers: The number of GP layers, `f` included, from 1 to 6.
+        latent: Whether there is a `w`. The paper's LV-2GP is the default, and its 2GP has none.
+        inducing: The inducing points of each layer.
+        samples: `K`, the importance samples for each evaluation.
+    """
+
+    _sign = -1.0
+    train_X: Tensor
+    _Y: Tensor
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        bounds: Any = None,
+        prior: Any = None,
+        warp: Warp | _DefaultType | None = DEFAULT,
+        *,
+        layers: int = 2,
+        latent: bool = True,
+        inducing: int = 40,
+        samples: int = 6,
+    ) -> None:
+        super().__init__()
+        X, Y, prior = training_set(train_X, train_Y, prior)
+        if as_count(layers, "layers") > MOST_LAYERS:
+            raise ValueError(f"layers={layers}. Pass a number from 1 to {MOST_LAYERS}.")
+        self.register_buffer("train_X", X, persistent=False)
+        self.register_buffer("_Y", Y, persistent=False)
+        self.box, self.samples = search_box(X, bounds, prior), as_count(samples, "samples")
+        self.warp = own_warp(Power([0.5]) if isinstance(warp, _DefaultType) else warp, X)
+        size = as_count(inducing, "inducing")
+        self.stack = Stack(X.shape[-1], bool(latent), int(layers), size).to(X)
+        # The targets' mean and spread, and whether it is trained: a warm start needs them too.
+        self.units = nn.Parameter(X.new_zeros(2), requires_grad=False)
+        self.trained = nn.Parameter(X.new_zeros(()), requires_grad=False)
+        self._prepare()
+        with seeded(0):
+            self._start_afresh()
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """As in GPyTorch."""
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The `n` values, on the model's scale."""
+        return self.warp(self._Y)
+
+    def fit(self, *, progress: bool = True, seed: int | None = None) -> Self:
+        """Trains from scratch until the bound stops rising.
+
+        If it has been trained, or has loaded the `state_dict` of a model of fewer data, it also
+        carries on from there, and keeps the better of the two.
+
+        Args:
+            progress: Whether to show a progress bar.
+            seed: For the training's draws; by default they start from torch's present state.
+        """
+        found = []
+        if self.trained:
+            found.append((self.refine(rounds=4, seed=seed), copy.deepcopy(self.state_dict())))
+        with seeded(seed):
+            self._start_afresh()
+            U, y = self._data()
+            start = ranked_proposal(U, y) if self.stack.latent else None
+            value = train(self.stack, U, y, self.samples, MOST_ROUNDS, start, progress)
+        self.trained.fill_(1)
+        found.append((self._loss(value), self.state_dict()))
+        self.load_state_dict(min(found, key=lambda pair: pair[0])[1])
+        return self.eval()
+
+    def refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
+        """Trains on for up to `25 rounds` steps, and returns minus the bound."""
+        with seeded(seed):
+            return self._loss(train(self.stack, *self._data(), self.samples, rounds))
+
+    def bound(self, samples: int | None = None) -> Tensor:
+        """A draw of the lower bound on log p(warp(Y)), with `K` importance samples."""
+        U, y = self._data()
+        K = as_count(samples or self.samples, "samples")
+        value = bound(self.stack, U, y, matched_proposal(self.stack, U, y), K)
+        return value - len(y) * self.units[1].log()
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> DeepPosterior:
+        """Draws of `warp(f)` at `... x q x d` points: joint in the GPs, each with its own `w`."""
+        X, stack = as_points(X, self.train_X.shape[-1]), self.stack
+        U, factors, (shift, scale) = self.box.transform(X), stack.factors(), self.units
+        noise = observation_noise
+        if not isinstance(noise, Tensor):
+            noise = noise * scale.square() * stack.noise.detach()
+
+        def function(normals: Tensor) -> Tensor:
+            inner = normals[..., 3:].unflatten(-1, (len(stack.inner), stack.width)).movedim(-2, 0)
+            f = propagate(factors, stack.inputs(U, normals[..., 0]), inner).draw(normals[..., 1:2])
+            draws = shift + scale * f + noise.sqrt() * normals[..., 2:3]
+            if posterior_transform is None:
+                return draws
+            return posterior_transform.evaluate(draws).reshape(draws.shape)
+
+        return DeepPosterior(X, 3 + len(stack.inner) * stack.width, function)
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, **kwargs: Any
+    ) -> None:
+        """Takes up the layers and the scaling. The data stay, and may be more than before."""
+        super().load_state_dict(state_dict, strict, **kwargs)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        self.warp.adapt(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
+
+    def _data(self) -> tuple[Tensor, Tensor]:
+        shift, scale = self.units
+        return self.box.transform(self.train_X), (self.train_targets - shift) / scale
+
+    def _loss(self, bound_a_datum: float) -> float:
+        return len(self._Y) * (math.log(self.units[1]) - bound_a_datum)
+
+    @torch.no_grad()
+    def _start_afresh(self) -> None:
+        spread, mean = torch.std_mean(self.train_targets, correction=0)
+        self.units.copy_(torch.stack([mean, torch.where(spread > 0, spread, 1.0)]))
+        U, y = self._data()
+        size = len(self.stack.last.inducing)
+        w = ranked_proposal(U, y).mean
+        # Jitter makes the points distinct where the data are few or repeated.
+        pool = self.stack.inputs(U, w).repeat(math.ceil(size / len(U)), 1)
+        pool[len(U) :] += 0.3 * torch.randn_like(pool[len(U) :])
+        self.stack.reset(spread_out(pool, size))
+
+    def _predictor(self) -> DeepPredictor:
+        parts = self.stack, self.box, self.warp, self.units
+        return DeepPredictor(*parts, self.train_X, self.train_targets)

@@ -1,0 +1,61 @@
+"""The deep GP as a mixture of Gaussians, one for each of some values of its latent variable."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from ...box import Box
+from ...seeding import seeded
+from ..predictor import TINY, Belief, Predictor
+from ..warps import Warp
+from .bound import latent_nodes
+from .layers import Stack
+
+NODES = 32
+
+
+class DeepPredictor(Predictor):
+    """`h` runs over the latent variable, each value with its own fixed draw of the inner layers.
+
+    Covariances are the last layer's, between points that share a value.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self, stack: Stack, box: Box, warp: Warp, units: Tensor, train_X: Tensor, targets: Tensor
+    ) -> None:
+        self.stack, self.box, self.warp = copy.deepcopy((stack, box, warp))
+        self.train_X, self.targets = train_X, targets
+        self._shift, self._scale = units.clone()
+        self._factors = self.stack.requires_grad_(False).factors()
+        self._nodes = latent_nodes(NODES if stack.latent or stack.inner else 1, targets)
+        self.log_weights = torch.full_like(self._nodes, -math.log(len(self._nodes)))
+        with seeded(0):
+            shape = len(stack.inner), len(self._nodes), 1, stack.width
+            self._base = torch.randn(shape, dtype=targets.dtype, device=targets.device)
+
+    def at(self, X: Tensor) -> Belief:
+        H = self._inputs(X)
+        for layer, normals in zip(self._factors[:-1], self._base, strict=True):
+            g = layer(H)
+            H = H + g.mean.movedim(0, -1) + g.variance().movedim(0, -1).sqrt() * normals
+        f = self._factors[-1](H)
+        variance = (self._scale.square() * f.variance()[0]).clamp_min(TINY)
+        return Belief(self, X, self._shift + self._scale * f.mean[0], variance, (f, H))
+
+    def covariance(self, a: Belief, b: Belief) -> Tensor:
+        return self._scale.square() * a.factors[0].covariance(b.factors[0])[0]
+
+    def blocks(self, belief: Belief, q: int) -> Tensor:
+        runs = self._factors[-1](belief.factors[1].unflatten(1, (-1, q)))
+        covariance = self._scale.square() * runs.covariance(runs)[0]
+        variance = belief.variance.unflatten(1, (-1, q))
+        return covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return (self._scale.square() * self.stack.noise).expand(1, len(X))
+
+    def _inputs(self, X: Tensor) -> Tensor:
+        return self.stack.inputs(self.box.transform(X), self._nodes[:, None].expand(-1, len(X)))

@@ -1,0 +1,65 @@
+"""Climbs the bound: natural gradients for the last layer, and Adam for the rest."""
+
+import math
+
+import torch
+from botorch.exceptions.errors import ModelFittingError
+from gpytorch.optim import NGD
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .bound import Proposal, bound, matched_proposal
+from .layers import Stack
+
+ROUND = 25  # Steps between two updates of the proposal, and two checks of convergence.
+TOLERANCE = 0.004  # The gain in a round, in nats a datum, below which training stops.
+NATURAL_RATE, ADAM_RATE = 0.3, 0.02
+
+
+@torch.enable_grad()
+def train(
+    stack: Stack,
+    U: Tensor,
+    y: Tensor,
+    samples: int,
+    rounds: int,
+    start: Proposal | None = None,
+    progress: bool = False,
+) -> float:
+    """Trains until the bound stops rising, or for `rounds`, and returns the bound a datum.
+
+    `start` is the proposal of the first two rounds.
+    """
+    natural = list(stack.last.distribution.parameters())
+    others = [p for p in stack.parameters() if not any(p is other for other in natural)]
+    ngd, adam = NGD(natural, len(y), NATURAL_RATE), torch.optim.Adam(others, 0.0, (0.8, 0.99))
+    means: list[float] = []
+    with tqdm(total=rounds, desc="Deep GP", unit="round", leave=False, disable=not progress) as bar:
+        for turn in range(rounds):
+            guided = start is not None and turn < 2
+            proposal = start if start and guided else matched_proposal(stack, U, y)
+            total = y.new_zeros(())
+            for step in range(ROUND):
+                # Adam's first steps are blind to scale, and would undo a warm start.
+                adam.param_groups[0]["lr"] = ADAM_RATE * min((turn * ROUND + step) / 15, 1)
+                value = bound(stack, U, y, proposal, samples) / len(y)
+                stack.zero_grad()
+                (_penalty(stack) / len(y) - value).backward()
+                ngd.step()
+                adam.step()
+                total += value.detach()
+            if not math.isfinite(mean := float(total) / ROUND):
+                raise ModelFittingError(f"The deep GP's bound is {mean}.")
+            means += [] if guided else [mean]
+            bar.set_postfix(bound=f"{mean:.3f}", refresh=False)
+            bar.update()
+            if len(means) > 3 and means[-1] - means[-4] < 3 * TOLERANCE:
+                break
+    stack.zero_grad()
+    return mean
+
+
+def _penalty(stack: Stack) -> Tensor:
+    """Weak log-normal hyperpriors, which keep a handful of data from degenerate kernels."""
+    logs = [p for name, p in stack.named_parameters() if ".kernel." in name]
+    return torch.cat([p.flatten() for p in logs]).square().sum() / (2 * 1.5**2)

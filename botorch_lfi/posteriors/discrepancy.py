@@ -1,0 +1,69 @@
+"""The posterior from a GP of the discrepancy."""
+
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..inputs import as_tensor
+from ..thresholds import Quantile, Threshold, resolve
+from .pointwise import PointwisePosterior
+
+__all__ = ["DiscrepancyPosterior"]
+
+
+class DiscrepancyPosterior(PointwisePosterior):
+    r"""The prior times the chance that a simulation is accepted (Järvenpää et al., 2019).
+
+    With the GP's mean `m`, variance `v^2` and noise `sigma_n^2`, the mean (eq. 9) is
+
+    .. math:: \pi(\theta)\, \Phi\left(\frac{\varepsilon - m}{\sqrt{\sigma_n^2 + v^2}}\right)
+
+    and it is what `log_prob` and the draws use. The variance, `cdf` and quantiles are eqs. 10, 14
+    and 15, or D.3 and D.4 for a Gaussian threshold. Hyperparameters that are integrated out are
+    averaged over (eqs. 26 and 27).
+
+    Args:
+        model: A fitted single-output GP of the discrepancy.
+        prior: Whatever `Prior` accepts.
+        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`.
+
+    Attributes:
+        threshold: The number that it came to, or the `Gaussian`.
+    """
+
+    _estimate = "_log_mean"
+    _sign = -1.0
+
+    def __init__(self, model: Model, prior: Any, threshold: Threshold = Quantile()) -> None:
+        super().__init__(model, prior)
+        self.threshold, self._link = resolve(threshold, self.predictor, self.prior)
+
+    def cdf(self, X: Any, density: Any) -> Tensor:
+        """The probability that the unnormalised density is at most `density`, `... x d -> ...`."""
+        X = self._points(X)
+        log_density = as_tensor(density, "density", X.device).clamp_min(0).log()
+        log_prior = self.prior.log_prob(X) + self._log_chance(X)
+        height = self._link.to_height(log_density - log_prior).expand_as(log_prior).reshape(-1)
+        belief = self.predictor.at(X.reshape(-1, X.shape[-1]))
+        cdf = self.predictor.log_weights.exp() @ self._link.cdf(belief, height)
+        return torch.where(log_prior.isfinite(), cdf.reshape(log_prior.shape), 1.0)
+
+    def _log_mean(self, X: Tensor) -> Tensor:
+        return self.predictor.average(self._link.log_mean(self.predictor.at(X)))
+
+    def _log_median(self, X: Tensor) -> Tensor:
+        return self._log_quantile(X, 0.5)
+
+    def _log_variance(self, X: Tensor) -> Tensor:
+        return self._link.log_total_variance(self.predictor.at(X))
+
+    def _log_quantile(self, X: Tensor, level: float) -> Tensor:
+        return self._link.log_quantile(self.predictor.at(X), level)
+
+    def _log_hope(self, X: Tensor) -> Tensor:
+        belief = self.predictor.at(X)
+        doubt = self._link.log_chance(belief.mean, belief.noise + 4 * belief.variance)
+        lowered = self._link.log_chance(belief.mean - 2 * belief.variance.sqrt(), belief.noise)
+        return self.predictor.average(doubt.maximum(lowered))

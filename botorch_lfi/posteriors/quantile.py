@@ -1,0 +1,49 @@
+"""The posterior from the lowest predictive draws of a discrepancy."""
+
+from typing import Any
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from ..models.quantiles import LowerTail
+from ..thresholds import Quantile, Threshold, resolve
+from .base import Posterior
+
+__all__ = ["QuantilePosterior"]
+
+
+class QuantilePosterior(Posterior):
+    r"""The posterior of Aushev et al. (2022, eq. 25).
+
+    .. math:: \pi(\theta)\, \Phi\left(\frac{\varepsilon - \mu_q}{\sqrt{\nu_q + \sigma^2}}\right)
+
+    `mu_q` and `nu_q` are the mean and variance of the predictive draws below their `quantile`. It
+    ignores how often the low values occur, which `DiscrepancyPosterior` does not.
+
+    Args:
+        model: A fitted `LatentDeepGP`, or an ordinary GP of the discrepancy.
+        prior: Whatever `Prior` accepts.
+        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`.
+        quantile: The share of the draws that is kept.
+    """
+
+    _sign = -1.0
+
+    def __init__(
+        self, model: Model, prior: Any, threshold: Threshold = Quantile(), quantile: float = 0.3
+    ) -> None:
+        super().__init__(model, prior)
+        self.threshold, self._link = resolve(threshold, self.predictor, self.prior)
+        self.quantile, self._tail = quantile, LowerTail(self.predictor, quantile)
+
+    def _log_likelihood(self, X: Tensor) -> Tensor:
+        return self._log_chance_within(X, 1.0)
+
+    def _log_hope(self, X: Tensor) -> Tensor:
+        return self._log_chance_within(X, 4.0)
+
+    def _log_chance_within(self, X: Tensor, inflation: float) -> Tensor:
+        belief = self.predictor.at(X)
+        mean, variance = self._tail(belief)
+        noise = self.predictor.log_weights.exp() @ belief.noise
+        return self._link.log_chance(mean, inflation * variance + noise)
