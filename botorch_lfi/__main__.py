@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import botorch_lfi as lfi
 
+from .extras import optional
+
 
 def parser() -> argparse.ArgumentParser:
     """The command line."""
@@ -20,6 +22,8 @@ def parser() -> argparse.ArgumentParser:
     add("--workers", type=int, default=1, help="local processes (default: 1)")
     add("--seed", type=int, default=0, help="fixes the run (default: 0)")
     add("--journal", metavar="PATH", help="keep the run in this file, or carry on from it")
+    add("--plot", metavar="PATH", help="save the corner plot, as in posterior.png")
+    add("--device", help="where the models live, such as cuda")
     return parser
 
 
@@ -29,7 +33,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = command.parse_args(arguments)
     problem, start = lfi.problems.load(options.problem), time.perf_counter()
     try:
-        study = lfi.Study(problem.prior, problem.method(), seed=options.seed, path=options.journal)
+        if options.plot:
+            optional("matplotlib", "plot").use("agg")
+        study = lfi.Study(
+            problem.prior,
+            problem.method(),
+            seed=options.seed,
+            path=options.journal,
+            device=options.device,
+        )
         posterior = study.run(
             problem.simulator,
             problem.budget if options.budget is None else options.budget,
@@ -37,7 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             workers=options.workers,
             vectorized=study.method.repeats > 1,
         )
-    except (ValueError, RuntimeError, OSError) as error:
+        if options.plot:
+            posterior.plot().savefig(options.plot, dpi=120)
+    except (ValueError, RuntimeError, OSError, ImportError) as error:
         command.exit(1, f"error: {error}\n")
     summary, reference = posterior.summary(), problem.reference()
     distance = lfi.metrics.total_variation(posterior.sample(4000), reference)
@@ -47,7 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         f"\n{problem.name}: {evaluations} evaluations, {simulations} simulations, {seconds:.0f} s\n"
     )
     print(summary._beside(reference))
-    print(f"\nTotal variation from the reference: {distance:.2f} (exact draws score about 0.03)")
+    floor = 0.03 if len(reference) > 1000 else 0.12  # Rejection ABC leaves few draws.
+    print(f"\nTotal variation from the reference: {distance:.2f} (exact draws score about {floor})")
 
 
 if __name__ == "__main__":

@@ -86,3 +86,13 @@ def require_instance(value: Any, name: str, kind: Any, example: str) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"{name}={value!r:.60}. Pass an instance such as {example}.")
     return value
+
+
+def as_device(device: torch.device | str) -> torch.device:
+    """A device that exists."""
+    if torch.device(device).type == "cuda" and not torch.cuda.is_available():
+        raise ValueError(
+            f"device={device!r}, but torch finds no CUDA device. Install a CUDA build of torch on "
+            "a machine with a GPU, or leave out device=."
+        )
+    return torch.empty(0, device=device).device

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .links import GaussianLink, Link, UniformLink
+from .models.deep.predictor import DeepPredictor
 from .models.predictor import Predictor
 from .prior import Prior
-from .seeding import seeded
+from .sampling.ascent import peak
 
 __all__ = ["Gaussian", "MinimumMean", "Quantile", "ShareOfRange"]
 
@@ -64,20 +65,16 @@ class ShareOfRange(Rule):
 
 @dataclass(frozen=True)
 class MinimumMean(Rule):
-    """The minimum of the GP's mean, as in ELFI. It is found by a shrinking random search."""
+    """The minimum of the GP's mean, as in ELFI."""
 
     def value(self, predictor: Predictor, prior: Prior) -> Tensor:
-        weights, box = predictor.log_weights.exp(), prior.box
-        with seeded(0):
-            X = torch.cat([predictor.train_X, prior.sample(256)])
-            for turn in range(8):
-                means = predictor.map(lambda chunk: weights @ predictor.mean(chunk), X)
-                means = torch.where(prior._allows(X) & prior._in_box(X), means, math.inf)
-                best = X[means.topk(8, largest=False).indices]
-                U = box.transform(best).repeat(16, 1)
-                U = U + 0.1 * 0.5**turn * torch.randn_like(U)
-                X = torch.cat([best, box.untransform(U.clamp(0, 1))])
-        return predictor.warp.inverse(means.min())
+        weights, spread = predictor.log_weights.exp(), predictor.targets.std().nan_to_num() + 1e-100
+
+        def depth(X: Tensor) -> Tensor:
+            return -weights @ predictor.mean(X) / spread
+
+        best = peak(depth, prior, torch.cat([predictor.train_X, prior.sample(256, seed=0)]))
+        return predictor.warp.inverse(-depth(best[None])[0] * spread)
 
 
 @dataclass(frozen=True)
@@ -117,6 +114,9 @@ def checked(threshold: Any) -> Threshold:
 @torch.no_grad()
 def resolve(threshold: Any, predictor: Predictor, prior: Prior) -> tuple[float | Gaussian, Link]:
     """The threshold's present value, and its link on the model's scale."""
+    if threshold is None:
+        # A deep GP has no Gaussian tail to extrapolate along, so it needs accepted values to count.
+        threshold = Quantile(0.15 if isinstance(predictor, DeepPredictor) else 0.01)
     given, like = checked(threshold), predictor.targets
     if isinstance(given, Gaussian):
         centre, shoulder = predictor.warp(like.new_tensor([given.mean, given.mean + given.sd]))

@@ -8,6 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..inputs import as_count
+from ..models.kernel import squared_distances
 from ..models.predictor import Belief
 from ..models.quantiles import LowerTail
 from ..special import remaining
@@ -68,7 +69,7 @@ class LCB(Pointwise):
         self._radius = (gaps.median() / 2).clamp(1e-3, 0.02)
 
     def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
-        bonus = (self.beta * remaining(belief.variance, reduction)).sqrt()
+        bonus = self.beta**0.5 * remaining(belief.variance, reduction).sqrt()
         return (bonus - belief.mean) / self._unit
 
     def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
@@ -91,11 +92,21 @@ class QuantileLCB(LCB):
 
     .. math:: -\mu_q + \sqrt{\beta_t \nu_q}
 
-    `mu_q` and `nu_q` are the mean and variance of the draws below their `quantile`. Earlier points
-    shrink the GP's variance and have the narrow penalty of `LCB`. They also share the bonus of
-    their neighbourhood, so a batch moves on to the next mode that is about as good.
+    `mu_q` and `nu_q` are the mean and variance of the draws below their `quantile`. Pending and
+    earlier points shrink the GP's variance and have the narrow penalty of `LCB`. They also levy a
+    toll on their neighbourhood, so a batch moves on to the next mode that is about as good.
 
-    It takes the arguments of `LCB`, and `quantile`. The model may be an ordinary GP.
+    Args:
+        model: A fitted `LatentDeepGP`, or an ordinary GP of the discrepancy.
+        prior: Whatever `Prior` accepts.
+        X_pending: `m x d` points that are being evaluated.
+        noise: The variance of a future evaluation; by default the model's own.
+        step: `t`, as for `LCB`.
+        beta: `None` is the paper's schedule, that of `LCB`. But `nu_q` is mostly the simulator's
+            own scatter, which no evaluation removes, so a large `beta` chases scatter.
+        quantile: The share of the draws that is kept.
+        temperature: Subtracts this many local standard deviations for each e-fold in the density
+            of evaluations. At 1, as in a study, they spread over the posterior, not its peak.
     """
 
     def __init__(
@@ -106,10 +117,13 @@ class QuantileLCB(LCB):
         *,
         noise: Noise = None,
         step: int | None = None,
-        beta: float | None = None,
+        beta: float | None = 1.0,
         quantile: float = 0.3,
+        temperature: float = 0.0,
     ) -> None:
-        self.quantile = quantile
+        if not 0 <= temperature < math.inf:
+            raise ValueError(f"temperature={temperature}. Pass a finite number of 0 or more.")
+        self.quantile, self.temperature = quantile, temperature
         super().__init__(model, prior, X_pending, noise=noise, step=step, beta=beta)
 
     def _prepare(self) -> None:
@@ -118,15 +132,19 @@ class QuantileLCB(LCB):
         best = predictor.targets.topk(min(16, len(predictor.targets)), largest=False).indices
         belief = predictor.at(predictor.train_X[best])
         variance = self._tail(belief)[1] + belief.noise.mean(0)
-        self._toll = (self.beta * variance.median()).sqrt() / self._unit
+        self._sd = variance.median().sqrt() / self._unit
+        self._evaluated = self.prior.box.transform(predictor.train_X)
 
     def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
         mean, variance = self._tail(belief, reduction)
-        return ((self.beta * variance).sqrt() - mean) / self._unit
+        squares = squared_distances(self.prior.box.transform(belief.X), self._evaluated)
+        closeness = (1 + squares / (3 * self._radius).square()) ** (-1 - self.prior.dim / 2)
+        crowd = self.temperature * self._sd * closeness.sum(-1).log1p()
+        return (self.beta**0.5 * variance.sqrt() - mean) / self._unit - crowd
 
     def _crowding(self, squares: Tensor, earlier: Tensor) -> Tensor:
         neighbours = (earlier * (-squares / (2 * NEIGHBOURHOOD**2)).exp()).sum(-1)
-        return super()._crowding(squares, earlier) + self._toll * neighbours / (1 + neighbours)
+        return super()._crowding(squares, earlier) + 6 * self._sd * neighbours / (1 + neighbours)
 
 
 register(LCB, QuantileLCB)

@@ -7,7 +7,7 @@ from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..thresholds import Quantile, Threshold
+from ..thresholds import Threshold
 from .lookahead import Noise
 
 
@@ -42,7 +42,7 @@ def construct_inputs_with_threshold(
     prior: Any = None,
     noise: Noise = None,
     posterior_transform: Any = None,
-    threshold: Threshold = Quantile(),
+    threshold: Threshold | None = None,
 ) -> dict[str, Any]:
     """The same, for a discrepancy."""
     inputs = construct_inputs(model, bounds, X_pending, prior, noise, posterior_transform)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..models.predictor import Belief
 from ..special import NODES, remaining
-from ..thresholds import Quantile, Threshold, resolve
+from ..thresholds import Threshold, resolve
 from .constructors import construct_inputs_with_threshold, register
 from .lookahead import Integrated, LookAhead, Noise, Pointwise
 
@@ -44,7 +44,8 @@ class ExpIntVar(_Acceptance, Integrated):
     Args:
         model: A fitted single-output GP of the discrepancy.
         prior: Whatever `Prior` accepts.
-        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`.
+        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`. By
+            default it is that of `DiscrepancyPosterior`.
         X_pending: `m x d` points that are being evaluated.
         noise: The variance of a future evaluation, in the discrepancy's units: a number, or a
             function from `n x d` points to `n` variances. By default the model's own.
@@ -57,7 +58,7 @@ class ExpIntVar(_Acceptance, Integrated):
         self,
         model: Model,
         prior: Any,
-        threshold: Threshold = Quantile(),
+        threshold: Threshold | None = None,
         X_pending: Any = None,
         *,
         noise: Noise = None,
@@ -84,7 +85,7 @@ class MaxVar(_Acceptance, Pointwise):
         self,
         model: Model,
         prior: Any,
-        threshold: Threshold = Quantile(),
+        threshold: Threshold | None = None,
         X_pending: Any = None,
         *,
         noise: Noise = None,

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..inputs import as_matrix, as_points, as_tensor, as_variances, require_finite
 from ..models.objectives import factorise
-from ..models.predictor import CHUNK, Belief
+from ..models.predictor import CHUNK, Belief, Predictor
 from ..models.stock import predictor_of
 from ..prior import prior_for
 from ..sampling.smc import Particles, Target, temper
@@ -48,13 +48,16 @@ class LookAhead(AcquisitionFunction):
     ) -> None:
         super().__init__(model)
         with torch.no_grad():
-            self.predictor = predictor_of(model)
+            self.predictor = self._predictor(model)
         self.prior = prior_for(prior, self.predictor.train_X)
         if noise is not None and not callable(noise):
             noise = as_variances(noise, 1, "noise").item()
         self._future_noise = noise
         self._prepare()
         self.set_X_pending(X_pending)
+
+    def _predictor(self, model: Model) -> Predictor:
+        return predictor_of(model)
 
     def _prepare(self) -> None:
         """Derives whatever `_log_risk` needs from the predictor and the prior."""
@@ -92,7 +95,7 @@ class LookAhead(AcquisitionFunction):
         """Points in proportion to the present uncertainty."""
         target = Target(self._log_risk_now, self.prior, self.predictor.train_X)
         with seeded(seed):
-            return temper(target, size, steps=3)
+            return temper(target, size, steps=2)
 
     def _log_risk_now(self, X: Tensor) -> Tensor:
         def log_risk(chunk: Tensor) -> Tensor:
@@ -287,7 +290,7 @@ class Integrated(LookAhead):
         if points is None:
             if log_weights is not None:
                 raise ValueError("log_weights were given without points. Pass both, or neither.")
-            particles = self._draw_from_risk(256 if self.prior.dim <= 3 else 512, seed)
+            particles = self._draw_from_risk(256 if self.prior.dim <= 3 else 320, seed)
             log_share = particles.log_mass - math.log(len(particles.X))
             return particles.X, log_share - self._log_risk_now(particles.X)
         points = as_matrix(points, self.prior.dim, "points", self.prior.device).detach()

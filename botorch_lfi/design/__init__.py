@@ -3,7 +3,7 @@
 from .base import State
 from .optimised import Greedy, Joint
 from .portfolios import LCBEI, Exp3, Explorer, Hedge, UniformPortfolio
-from .sampled import RandMaxVar, Random, StochasticLCB, Uniform
+from .sampled import RandMaxVar, Random, StochasticLCB, Uniform, Widened
 
 __all__ = [
     "LCBEI",
@@ -18,4 +18,5 @@ __all__ = [
     "StochasticLCB",
     "Uniform",
     "UniformPortfolio",
+    "Widened",
 ]

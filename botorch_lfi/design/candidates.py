@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..prior import Prior
-from .base import State
+from .base import State, share_of
 
 INSET = 1e-7  # Points keep this far inside the unit cube: many simulators fail on its faces.
 
@@ -60,13 +60,20 @@ def spread(prior: Prior, occupied: Tensor, q: int) -> Tensor:
     return occupied[-q:]
 
 
+def check_exploration(share: float) -> None:
+    """Refuses what is no share."""
+    if not 0 <= share <= 1:
+        raise ValueError(f"exploration={share}. Pass a share between 0 and 1.")
+
+
 @torch.no_grad()
-def explore(state: State, q: int) -> Tensor:
-    """`q x d` points in the widest gaps of the 30% of the box that could best hold mass.
+def explore(state: State, q: int, share: float) -> Tensor:
+    """A share of `q` points, in the widest gaps of the 30% of the box that could best hold mass.
 
     It uses only the model's ranking, since it is there for when the model is wrongly sure.
     """
     prior, posterior = state.prior, state.posterior
+    q = share_of(q, share * min(1.0, 20 * prior.dim / len(state.X_tried)))
     if q == 0:
         return state.X_tried[:0]
     X = torch.cat([uniform_draws(prior, 512), prior_draws(prior, 128)])

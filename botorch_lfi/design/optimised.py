@@ -6,6 +6,7 @@ import math
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -15,11 +16,11 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from ..acquisition.lookahead import Integrated
-from .base import Design, Memory, Rule, State, share_of
-from .candidates import INSET, around, explore, from_unit, promising
+from .base import Design, Memory, Rule, State
+from .candidates import INSET, around, check_exploration, explore, from_unit, promising
 from .rules import acquisition_for, believing
 
-CANDIDATES = 192
+CANDIDATES, FLAT = 192, 0.3
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,10 @@ class _Optimised(Design):
     exploration: float = 0.2
 
     def __post_init__(self) -> None:
-        if not 0 <= self.exploration <= 1:
-            raise ValueError(f"exploration={self.exploration}. Pass a share between 0 and 1.")
+        check_exploration(self.exploration)
 
     def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
-        fading = min(1.0, 20 * state.prior.dim / len(state.X_tried))
-        explored = explore(state, share_of(q, self.exploration * fading))
+        explored = explore(state, q, self.exploration)
         if len(explored) == q:
             return explored, memory
         best = self._maximise(_Search(state._awaiting(explored), rule), q - len(explored))
@@ -55,7 +54,8 @@ class Greedy(_Optimised):
         X = search.hot[:0]
         for _ in range(q):
             search.set_pending(X)
-            X = torch.cat([X, search.polish(search.best_starts(1), steps=2)])
+            start = search.best_starts(1)
+            X = torch.cat([X, start[0] if search.flat else search.polish(start, steps=2)])
         return X
 
 
@@ -93,8 +93,8 @@ class _Search(AcquisitionFunction):
         super().__init__(state.model)
         self.state, self.rule, self.believes = state, rule, False
         self.acquisition = acquisition_for(rule, state)
-        integrated = isinstance(self.acquisition, Integrated)
-        self.hot: Tensor = self.acquisition.points if integrated else state.posterior._particles.X  # type: ignore[assignment]
+        self.integrated, self.flat = isinstance(self.acquisition, Integrated), False
+        self.hot: Any = self.acquisition.points if self.integrated else state.posterior._particles.X
         self.unit = state.prior.box.transform(self.hot).std(0).nan_to_num(1).clamp(1e-6, 0.3) / 2
         self.occupied, self.height, self.depth = state._occupied, 0.0, 1.0
 
@@ -122,6 +122,9 @@ class _Search(AcquisitionFunction):
         top = values.topk(min(max(count, 16), len(X)))
         self.height = float(top.values[0].nan_to_num(neginf=0))
         self.depth = float((top.values[0] - top.values[-1]).nan_to_num(1, 1)) * 4 or 1.0
+        # An integrated rule's value is the log of a gain. If sixteen candidates gain nearly as much
+        # as the best, so does the true optimum.
+        self.flat = self.integrated and self.depth < 4 * FLAT
         return X[top.indices[:count]]
 
     @torch.enable_grad()

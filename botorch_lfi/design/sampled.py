@@ -9,9 +9,18 @@ from torch import Tensor
 from ..acquisition.confidence import LCB
 from ..acquisition.discrepancy import MaxVar
 from ..acquisition.log_likelihood import MaxV
+from ..sampling.smc import Target, temper
 from ..seeding import next_seed
 from .base import Design, Memory, Rule, State
-from .candidates import from_unit, prior_draws, promising, uniform_draws
+from .candidates import (
+    check_exploration,
+    explore,
+    farthest,
+    from_unit,
+    prior_draws,
+    promising,
+    uniform_draws,
+)
 from .optimised import Greedy
 from .rules import acquisition_for
 
@@ -82,6 +91,42 @@ class StochasticLCB(Design):
         U = centre + sd * torch.randn_like(centre.expand(64 * q, -1))
         X = from_unit(prior, U[((U > 0) & (U < 1)).all(-1)])
         return _first_promising(state, torch.cat([X, prior_draws(prior, q)]), q), memory
+
+
+@dataclass(frozen=True)
+class Widened(Design):
+    """Draws from a posterior that is widened, and that gives the model the benefit of the doubt.
+
+    So every mode that is still plausible keeps getting points. Each point is the farthest of three
+    draws from those that are pending.
+
+    Args:
+        power: Of the likelihood; at 0.5 a Gaussian posterior is 1.4 times as wide.
+        exploration: As for `Greedy`.
+    """
+
+    power: float = 0.5
+    exploration: float = 0.1
+
+    def __post_init__(self) -> None:
+        if not 0 < self.power <= 1:
+            raise ValueError(f"power={self.power}. Pass a number above 0, and at most 1.")
+        check_exploration(self.exploration)
+
+    @torch.no_grad()
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+        prior, predictor = state.prior, state.posterior.predictor
+
+        def log_density(X: Tensor) -> Tensor:
+            return prior.log_prob(X) + self.power * predictor.map(state.posterior._log_hope, X)
+
+        X = explore(state, q, self.exploration)
+        target = Target(log_density, prior, predictor.train_X)
+        pool = temper(target, max(128, 3 * q), steps=3 + prior.dim // 3).X
+        for draws in pool[: 3 * (q - len(X))].unflatten(0, (q - len(X), 3)):
+            waiting = state._awaiting(X).X_pending
+            X = torch.cat([farthest(prior, draws, X if waiting is None else waiting), X])
+        return X, memory
 
 
 def _first_promising(state: State, X: Tensor, q: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from ..models.discrepancy import DiscrepancyGP
 from ..posteriors.base import Posterior
 from ..posteriors.discrepancy import DiscrepancyPosterior
 from ..prior import Prior
-from ..thresholds import Quantile, Threshold, checked
+from ..thresholds import Threshold, checked
 from .base import Method, Score
 
 __all__ = ["Discrepancy"]
@@ -33,7 +34,8 @@ class Discrepancy(Method):
         observed: The observed summaries. If `None`, the simulator returns the discrepancy itself.
         distance: One of `botorch_lfi.distances`, by default `Euclidean()`; or a function from two
             NumPy arrays, `(simulated, observed)`, to a number.
-        threshold: A number in the distance's units, or one of `botorch_lfi.thresholds`.
+        threshold: A number in the distance's units, or one of `botorch_lfi.thresholds`. By default
+            it is the posterior's.
         model: A class or function that builds the model, such as `LatentDeepGP`.
         acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`. By
             default `ExpIntVar`, or `QuantileLCB` for a deep GP.
@@ -49,7 +51,7 @@ class Discrepancy(Method):
         observed: Any = None,
         *,
         distance: Distance | Callable[[Any, Any], Any] | None = None,
-        threshold: Threshold = Quantile(),
+        threshold: Threshold | None = None,
         model: Callable[..., Model] = DiscrepancyGP,
         acquisition: Rule | None = None,
         design: Design | None = None,
@@ -60,7 +62,7 @@ class Discrepancy(Method):
             raise TypeError(f"posterior={posterior!r}. Pass a class such as QuantilePosterior.")
         self._posterior = posterior
         self.observed = None if observed is None else self._observe(observed)
-        self.threshold = checked(threshold)
+        self.threshold = None if threshold is None else checked(threshold)
         if distance is not None and self.observed is None:
             raise ValueError("distance= was given without observed. Pass the observed summaries.")
         if distance is not None and (isinstance(distance, type) or not callable(distance)):
@@ -102,6 +104,5 @@ class Discrepancy(Method):
 
 
 def _suited(state: State) -> AcquisitionFunction:
-    return acquisition_for(
-        QuantileLCB if isinstance(state.model, LatentDeepGP) else ExpIntVar, state
-    )
+    deep = isinstance(state.model, LatentDeepGP)
+    return acquisition_for(partial(QuantileLCB, temperature=1.0) if deep else ExpIntVar, state)

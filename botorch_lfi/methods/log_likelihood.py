@@ -78,7 +78,7 @@ class SyntheticLikelihood(_OnLogLikelihood):
         *,
         estimator: synthetic.Estimator = synthetic.plain,
         shrinkage: float = 0.0,
-        resamples: int = 300,
+        resamples: int = 200,
         model: Callable[..., Model] = LogLikelihoodGP,
         acquisition: Rule = IMIQR,
         design: Design | None = None,

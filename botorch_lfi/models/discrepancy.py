@@ -97,6 +97,10 @@ class DiscrepancyGP(ExactSurrogate):
         self._integrated: tuple[Tensor, Tensor, Tensor] | None = None
         self._start_afresh(0)
 
+    def _arguments(self) -> dict[str, Any]:
+        options = {"mean": self.trend, "noise": self.varying_noise}
+        return super()._arguments() | options | {"hyperparameters": self.treatment}
+
     def _least_scale(self, targets: Tensor) -> Tensor:
         size = 1e-6 * targets.abs().max()
         return torch.where(size > 0, size, 1.0)

@@ -12,18 +12,15 @@ import gpytorch
 import torch
 from botorch.exceptions.errors import ModelFittingError
 from botorch.models import SingleTaskGP
-from botorch.optim.closures import ForwardBackwardClosure
-from botorch.optim.core import scipy_minimize
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
 
 from ..box import Box
 from ..inputs import as_points, as_variances
 from .data import search_box, training_set
 from .kernel import Embedder, TrendKernel, TrendMean
-from .objectives import leave_one_out, marginal_likelihood
+from .objectives import descend, leave_one_out, marginal_likelihood
 from .stock import training_inputs
 from .trend_predictor import Noise, TrendPredictor, interpolated_noise
 from .trends import Trend
@@ -174,6 +171,11 @@ class ExactSurrogate(SingleTaskGP):
 
     # What a subclass may change.
 
+    def _arguments(self) -> dict[str, Any]:
+        """What rebuilds the model, up to its `state_dict`."""
+        data = {"train_X": training_inputs(self), "train_Y": self._Y, "train_Yvar": self._Yvar}
+        return data | {"warp": self.warp, "log_prior": self._log_prior}
+
     def _least_scale(self, targets: Tensor) -> Tensor:
         """A floor for `covar_module.scale`, for data that the trend fits exactly."""
         raise NotImplementedError
@@ -307,20 +309,13 @@ class ExactSurrogate(SingleTaskGP):
         )
         return penalty - self._log_likelihood(K, self._residuals) - self._log_jacobian
 
-    @torch.enable_grad()
     def _climb(self, steps: int) -> float:
         self.train()
         priors = self._hyperpriors()
         free = self._setting()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)  # At trial points of a line search.
-            if steps:
-                scipy_minimize(
-                    ForwardBackwardClosure(lambda: self._loss(free) / len(self._Y), free),
-                    free,
-                    bounds={name: (m - 4.5 * sd, m + 4.5 * sd) for name, (m, sd) in priors.items()},
-                    options={"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5, "gtol": 1e-3},
-                )
+        if steps:
+            bounds = {name: (m - 4.5 * sd, m + 4.5 * sd) for name, (m, sd) in priors.items()}
+            descend(lambda: self._loss(free) / len(self._Y), free, bounds, steps)
         self.zero_grad()
         self._sync_noise()
         with torch.no_grad():

@@ -37,6 +37,7 @@ class FailureRegion:
     """
 
     def __init__(self, U: Tensor, struck: Tensor) -> None:
+        self.data = U, struck
         self._centre = U.median(0).values
         self._spread = (U - self._centre).abs().quantile(0.6, dim=0) + 1e-9
         Z = (U - self._centre) / self._spread

@@ -1,10 +1,15 @@
 """How well a GP with covariance `K` explains the residuals `r` from its prior mean."""
 
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from botorch.optim.closures import ForwardBackwardClosure
+from botorch.optim.core import scipy_minimize
 from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 
@@ -33,6 +38,28 @@ def factorise(K: Tensor) -> Tensor:
         return root
     scale = K.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
     return scale * psd_safe_cholesky(K / (scale * scale.mT), jitter=1e-10, max_tries=8)
+
+
+def loose_root(K: Tensor) -> Tensor:
+    """`R` with `R R'` close to `K`, even if rounding has left `K` indefinite."""
+    diagonal = K.diagonal(dim1=-2, dim2=-1).abs()
+    jitter = 1e-6 * diagonal + 1e-9 * diagonal.amax(-1, keepdim=True)
+    root, failed = torch.linalg.cholesky_ex(K + torch.diag_embed(jitter))
+    if not failed.any():
+        return root
+    values, vectors = torch.linalg.eigh(K)
+    return vectors * values.relu().sqrt()[..., None, :]
+
+
+@torch.enable_grad()
+def descend(
+    loss: Callable[[], Tensor], free: dict[str, Any], bounds: dict[str, Any], steps: int
+) -> None:
+    """Up to `steps` steps of L-BFGS-B on the parameters `free`, for a loss of order 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)  # At trial points of a line search.
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-4, "gtol": 2e-3}
+        scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds=bounds, options=options)
 
 
 class _GaussianLogDensity(torch.autograd.Function):

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .objectives import factorise
+from .objectives import factorise, held_out, loose_root
 from .warps import Warp
 
 CHUNK = 2**19  # Elements of one intermediate matrix: small enough to stay in the cache.
@@ -55,12 +55,14 @@ class Predictor(ABC):
         targets: Their `n` values, on the scale of the predictions.
         log_weights: `h` normalised weights of the settings of the hyperparameters.
         warp: From the user's units to the scale of the predictions.
+        known_noise: The `n` variances that a model of BoTorch's was given, if it was.
     """
 
     train_X: Tensor
     targets: Tensor
     log_weights: Tensor
     warp: Warp
+    known_noise: Tensor | None = None
 
     @abstractmethod
     def at(self, X: Tensor) -> Belief:
@@ -98,9 +100,37 @@ class Predictor(ABC):
             return log_values[..., 0, :]
         return (log_values.clamp_min(-1e300) + self.log_weights[:, None]).logsumexp(-2)
 
+    def paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Joint draws of the function at `m` points, `count x k x m`, and the noise with each.
+
+        `k` is 1, unless the model's function has several outputs or a latent variable.
+        """
+        belief = self.at(X)
+        settings = torch.multinomial(self.log_weights.exp(), count, replacement=True)
+        draws = self._joint_draws(belief, count)[settings, torch.arange(count, device=X.device)]
+        return draws[:, None], belief.noise[settings, None]
+
+    def residuals(self) -> Tensor:
+        """Each value less its prediction from the others, in standard deviations: `n x k`."""
+        belief = self.at(self.train_X)
+        noise = belief.noise if self.known_noise is None else self.known_noise
+        # An exact identity of GP regression, which loses its digits if there is no noise.
+        scores = (self.targets - belief.mean) / (noise - belief.variance).maximum(
+            1e-3 * noise
+        ).sqrt()
+        return (self.log_weights.exp() @ scores)[:, None]
+
+    def _joint_draws(self, belief: Belief, count: int) -> Tensor:
+        """`h x count x m`."""
+        normals = torch.randn_like(belief.mean[:, None].expand(-1, count, -1))
+        return belief.mean[:, None] + normals @ loose_root(self.covariance(belief, belief)).mT
+
+    def _rows(self) -> int:
+        return CHUNK // (len(self.train_X) * len(self.log_weights))
+
     def map(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         """Applies an `m x d -> m` function to `... x d` points, in bounded memory."""
-        rows = max(CHUNK // (len(self.train_X) * len(self.log_weights)), 64)
+        rows = max(self._rows(), 64)
         flat = X.reshape(-1, X.shape[-1])
         return torch.cat([function(chunk) for chunk in flat.split(rows)]).reshape(X.shape[:-1])
 
@@ -113,6 +143,7 @@ class CachedPredictor(Predictor):
         self._train = embedded
         root = factorise(self._kernel(embedded, embedded) + torch.diag_embed(noise))
         residuals = targets - self._prior_mean(embedded)
+        self._centred = residuals
         self._alpha, self._upper = torch.cholesky_solve(residuals[..., None], root), root.mT
 
     @abstractmethod
@@ -134,6 +165,10 @@ class CachedPredictor(Predictor):
     @abstractmethod
     def _prior_blocks(self, embedded: Any, q: int) -> Tensor:
         """`h x (m / q) x q x q`."""
+
+    def residuals(self) -> Tensor:
+        error, variance = held_out(self._upper.mT, self._centred)
+        return (self.log_weights.exp() @ (error / variance.sqrt()))[:, None]
 
     def signal_variance(self) -> Tensor:
         return self._prior_variance(self._train).mean()

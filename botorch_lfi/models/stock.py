@@ -49,6 +49,8 @@ class SingleTaskPredictor(CachedPredictor):
             self._shift = model.outcome_transform.means.squeeze()
             self._scale = model.outcome_transform.stdvs.squeeze()
         self._noise = model.likelihood.noise.expand(1, len(self.train_X)) * self._scale.square()
+        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+            self.known_noise = self._noise[0]
         self.targets = self._shift + self._scale * model.train_targets
         self._condition(self._embed(self.train_X), self.targets, self._noise)
 

@@ -69,7 +69,7 @@ class TailCompression(Warp):
 
     def __init__(self, dim: int, scales: Sequence[float] = (100.0, 3000.0, math.inf)) -> None:
         super().__init__(scales)
-        self.depth = 10 + 2.5 * dim
+        self.dim, self.depth = dim, 10 + 2.5 * dim
         self.register_buffer("knee", torch.zeros_like(self.index), persistent=False)
 
     def adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import copy
+import logging
+import math
+import os
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,12 +21,17 @@ from ..models.feasibility import Feasibility
 from ..models.predictor import Predictor
 from ..models.stock import predictor_of
 from ..prior import Prior, prior_for
+from ..sampling.ascent import peak
 from ..sampling.mcmc import Chains, Population, Sampler, run_chains
 from ..sampling.smc import Particles, Target, temper
 from ..seeding import derive, next_seed, seeded
+from . import diagnostics, saving
+from .corner import corner
+from .diagnostics import Check, Diagnostics
 from .summary import Mishaps, Summary
+from .uncertainty import Cloud, Evidence, Uncertainty
 
-R_HAT_LIMIT = 1.1
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ class Posterior(ABC):
         self.model = model
         with torch.no_grad():
             self.predictor = self._predictor(model)
+        self._model_record = saving.model_record(model, self.predictor)
         self.prior = prior_for(prior, self.predictor.train_X)
         with seeded(None):
             self._provenance = Provenance(next_seed())
@@ -63,6 +72,10 @@ class Posterior(ABC):
     @abstractmethod
     def _log_hope(self, X: Tensor) -> Tensor:
         """The likelihood if the model errs by two standard deviations against it, `m x d -> m`."""
+
+    @abstractmethod
+    def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
+        """The likelihood if the model's function were known, `k x h x m -> k x m`."""
 
     def log_likelihood(self, X: Any) -> Tensor:
         """The surrogate log-likelihood, `... x d -> ...`.
@@ -88,7 +101,8 @@ class Posterior(ABC):
 
         Args:
             n: The number of draws, over all the chains.
-            sampler: `sampling.Population()`, the default, or `sampling.NUTS()`.
+            sampler: `sampling.Population()`, the default, or `sampling.NUTS()`. If the default
+                chains disagree, they run once more, four or five times as long.
             seed: Fixes the draws.
         """
         n = as_count(n, "n")
@@ -97,34 +111,159 @@ class Posterior(ABC):
         if seed is None:
             self._calls += 1
             seed = derive(self._provenance.seed, self._calls)
-        with seeded(as_count(seed, "seed", 0)):
-            particles = temper(self._target, 4096, steps=4 + self.prior.dim // 2)
-            chains = run_chains(sampler or Population(), self._target, particles, n)
-        if not chains.r_hat.max() < R_HAT_LIMIT:
-            warnings.warn(
-                f"The chains disagree (R-hat {chains.r_hat.max():.2f}). Run them for longer, with "
-                "mcmc(sampler=sampling.Population(thinning=100)).",
-                stacklevel=2,
-            )
+        chains = self._run(n, sampler, as_count(seed, "seed", 0))
+        if not (check := diagnostics.mixed(chains)).passed:
+            warnings.warn(str(check), stacklevel=2)
         return chains
 
     def summary(self) -> Summary:
-        """Each parameter's mean, standard deviation and quantiles, as a printable table."""
-        return Summary.of(self.prior.names, self._chains, self._provenance.mishaps)
+        """The estimates, their computational uncertainty and any failed diagnostics, as a table."""
+        notes = diagnostics.failing(self.diagnostics())
+        return Summary.of(self._chains, self.uncertainty(), self._provenance.mishaps, notes)
+
+    def uncertainty(self) -> Uncertainty:
+        """How far the means, standard deviations and marginals could move with more evaluations.
+
+        Functions are drawn from the model, and the posterior is normalised under each.
+        """
+        return Uncertainty.of(self._cloud, self._draws)
+
+    def diagnostics(self) -> Diagnostics:
+        """Every check, each with a verdict and a remedy."""
+        evaluated, mishaps = self.predictor.train_X, self._provenance.mishaps
+        tried = evaluated if mishaps is None else torch.cat([evaluated, mishaps.X])
+        with torch.no_grad():
+            checks = [
+                diagnostics.calibrated(self._residuals_nearby()),
+                *self._objections(),
+                diagnostics.supported(self._draws[::4], evaluated),
+                diagnostics.precise(self.uncertainty().relative),
+                diagnostics.explored(self.prior.sample(1024, seed=0), tried),
+                diagnostics.inside(self._draws, self.prior),
+                diagnostics.mixed(self._chains),
+            ]
+        return Diagnostics(checks)
+
+    def mode(self) -> Tensor:
+        """The `d` parameters at which the density, in the user's units, is highest."""
+        return peak(self.log_prob, self.prior, self._draws)
+
+    def log_evidence(self) -> Evidence:
+        """The log of the prior's average of `exp(log_likelihood)`, with a standard error.
+
+        The prior counts as normalised over its bounds and constraint.
+        """
+        with seeded(derive(self._provenance.seed, 0, 3)):
+            masses = [temper(self._target, 1024, 4 + self.prior.dim).log_mass for _ in range(4)]
+        log_masses, cloud = torch.stack(masses), self._cloud
+        shifts = cloud.log_draws.logsumexp(-1) - cloud.log_estimate.logsumexp(0)
+        doubt = shifts.abs().quantile(0.9) / 1.645
+        value = log_masses.logsumexp(0) - math.log(4 * self.prior._acceptance)
+        return Evidence(float(value), float((doubt.square() + log_masses.var() / 4).sqrt()))
+
+    def plot(self, truth: Any = None) -> Any:
+        """A corner plot with uncertainty bands and the evaluations, as a matplotlib figure.
+
+        Args:
+            truth: `d` parameters to mark, as a list or by name.
+        """
+        return corner(self.prior.names, self.uncertainty(), self.predictor.train_X, truth)
+
+    def to_arviz(self) -> Any:
+        """The chains behind `summary`, for ArviZ. For others, use `mcmc(...).to_arviz()`."""
+        return self._chains.to_arviz()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the posterior as JSON, for `load_posterior`."""
+        prior, feasibility = self.prior, self._provenance.feasibility
+        if (recipes := saving.prior_recipes(prior)) is None:
+            warnings.warn("The prior involves code, so pass it again when you load.", stacklevel=2)
+        record = {
+            "kind": type(self).__name__,
+            "options": self._options(),
+            "estimate": getattr(self, "_estimate", "").removeprefix("_log_"),
+            "model": self._model_record,
+            "prior": recipes,
+            "names": prior.names,
+            "support": prior.support,
+            "box": prior.bounds,
+            "logarithmic": prior.box.logarithmic,
+            "seed": self._provenance.seed,
+            "mishaps": self._provenance.mishaps,
+            "regions": [region.data for region in feasibility.regions] if feasibility else [],
+            "regions_box": feasibility and (feasibility.box.bounds, feasibility.box.logarithmic),
+        }
+        saving.write(path, record)
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments after the model and the prior."""
+        return {}
+
+    def _objections(self) -> list[Check]:
+        """The checks of whether this route suits the simulator."""
+        return []
+
+    def _warnings(self) -> tuple[str, ...]:
+        """What a study says without being asked."""
+        return ()
+
+    def _run(self, n: int, sampler: Sampler | None, seed: int) -> Chains:
+        d = self.prior.dim
+        with seeded(seed):
+            particles = temper(self._target, 2048 if d <= 3 else 4096, steps=4 + d // 2)
+            chains = run_chains(sampler or Population(), self._target, particles, n)
+            if sampler is None and not diagnostics.mixed(chains).passed:
+                logger.info("The chains disagree, so they run again for longer.")
+                chains = run_chains(Population(thinning=40 + 8 * d), self._target, particles, n)
+        return chains
 
     @cached_property
     def _chains(self) -> Chains:
-        return self.mcmc(seed=derive(self._provenance.seed, 0, 0))
+        return self._run(4000, None, derive(self._provenance.seed, 0, 0))
+
+    @property
+    def _draws(self) -> Tensor:
+        return self._chains.draws.flatten(0, 1)
+
+    @cached_property
+    def _cloud(self) -> Cloud:
+        # A drawn function may put its mass where the estimate has none, so half of the points go
+        # where it could.
+        size = min(512, int(2**11.5 / len(self.predictor.log_weights) ** 0.5))
+        return self._cloud_on([self._target, self._hopeful_target], size, 400)
+
+    @torch.no_grad()
+    def _cloud_on(self, targets: list[Target], size: int, functions: int) -> Cloud:
+        def log_draws(X: Tensor) -> Tensor:
+            log_prior = self.prior.log_prob(X) + self._log_chance(X)
+            return self._log_given(*self.predictor.paths(X, functions)) + log_prior
+
+        with seeded(derive(self._provenance.seed, 0, 2)):
+            return Cloud.of(targets, size, self.log_prob, log_draws)
+
+    def _log_hopeful(self, X: Tensor) -> Tensor:
+        return self.prior.log_prob(X) + self._log_chance(X) + self.predictor.map(self._log_hope, X)
+
+    def _residuals_nearby(self) -> Tensor:
+        """Leave-one-out residuals of the evaluations in the posterior, or else of the nearest."""
+        heights, d = self.log_prob(self.predictor.train_X), self.prior.dim
+        edge = self.log_prob(self._particles.X).quantile(0.02) - 1
+        count = min(max(int((heights > edge).sum()), 20 + 2 * d), len(heights))
+        return self.predictor.residuals()[heights.topk(count).indices]
 
     @cached_property
     def _particles(self) -> Particles:
         """A quick, rough sample, for decisions in the course of a run."""
         with seeded(derive(self._provenance.seed, 0, 1)):
-            return temper(self._target, 512, steps=3)
+            return temper(self._target, 256, steps=3)
 
     @property
     def _target(self) -> Target:
         return Target(self.log_prob, self.prior, self.predictor.train_X)
+
+    @property
+    def _hopeful_target(self) -> Target:
+        return Target(self._log_hopeful, self.prior, self.predictor.train_X)
 
     def _predictor(self, model: Model) -> Predictor:
         return predictor_of(model)
@@ -141,6 +280,6 @@ class Posterior(ABC):
         twin = copy.copy(self)
         twin._provenance, twin.prior = provenance or self._provenance, prior or self.prior
         twin._calls = 0
-        for cached in ("_chains", "_particles"):
+        for cached in ("_chains", "_particles", "_cloud"):
             vars(twin).pop(cached, None)
         return twin

@@ -1,5 +1,6 @@
 """The posterior from a GP of the discrepancy."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..inputs import as_tensor
-from ..thresholds import Quantile, Threshold, resolve
+from ..models.deep.model import LatentDeepGP
+from ..thresholds import Threshold, resolve
+from .diagnostics import Check, bell_shape
 from .pointwise import PointwisePosterior
 
 __all__ = ["DiscrepancyPosterior"]
@@ -22,12 +25,14 @@ class DiscrepancyPosterior(PointwisePosterior):
 
     and it is what `log_prob` and the draws use. The variance, `cdf` and quantiles are eqs. 10, 14
     and 15, or D.3 and D.4 for a Gaussian threshold. Hyperparameters that are integrated out are
-    averaged over (eqs. 26 and 27).
+    averaged over (eqs. 26 and 27). So is the latent variable of a `LatentDeepGP`; its variance and
+    quantiles then include the scatter between latent values, which `uncertainty` leaves out.
 
     Args:
         model: A fitted single-output GP of the discrepancy.
         prior: Whatever `Prior` accepts.
-        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`.
+        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`. By
+            default it is the 1% quantile of the discrepancies, or the 15% quantile for a deep GP.
 
     Attributes:
         threshold: The number that it came to, or the `Gaussian`.
@@ -36,7 +41,7 @@ class DiscrepancyPosterior(PointwisePosterior):
     _estimate = "_log_mean"
     _sign = -1.0
 
-    def __init__(self, model: Model, prior: Any, threshold: Threshold = Quantile()) -> None:
+    def __init__(self, model: Model, prior: Any, threshold: Threshold | None = None) -> None:
         super().__init__(model, prior)
         self.threshold, self._link = resolve(threshold, self.predictor, self.prior)
 
@@ -61,6 +66,17 @@ class DiscrepancyPosterior(PointwisePosterior):
 
     def _log_quantile(self, X: Tensor, level: float) -> Tensor:
         return self._link.log_quantile(self.predictor.at(X), level)
+
+    def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
+        return self._link.log_chance(f, noise).logsumexp(1) - math.log(f.shape[1])
+
+    def _options(self) -> dict[str, Any]:
+        return {"threshold": self.threshold}
+
+    def _objections(self) -> list[Check]:
+        return (
+            [] if isinstance(self.model, LatentDeepGP) else [bell_shape(self._residuals_nearby())]
+        )
 
     def _log_hope(self, X: Tensor) -> Tensor:
         belief = self.predictor.at(X)

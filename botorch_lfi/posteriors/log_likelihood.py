@@ -32,6 +32,9 @@ class LogLikelihoodPosterior(PointwisePosterior):
     def _log_median(self, X: Tensor) -> Tensor:
         return self.predictor.warp.inverse(self.predictor.mean(X)[0])
 
+    def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
+        return self.predictor.warp.inverse(f[:, 0])
+
     def _log_mean(self, X: Tensor) -> Tensor:
         belief = self.predictor.at(X)
         return (self.predictor.warp.inverse(belief.mean) + belief.variance / 2)[0]

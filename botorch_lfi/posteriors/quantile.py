@@ -1,12 +1,14 @@
 """The posterior from the lowest predictive draws of a discrepancy."""
 
+import math
 from typing import Any
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from ..models.quantiles import LowerTail
-from ..thresholds import Quantile, Threshold, resolve
+from ..thresholds import Threshold, resolve
 from .base import Posterior
 
 __all__ = ["QuantilePosterior"]
@@ -23,14 +25,15 @@ class QuantilePosterior(Posterior):
     Args:
         model: A fitted `LatentDeepGP`, or an ordinary GP of the discrepancy.
         prior: Whatever `Prior` accepts.
-        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`.
+        threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`. By
+            default it is the 1% quantile of the discrepancies, or the 15% quantile for a deep GP.
         quantile: The share of the draws that is kept.
     """
 
     _sign = -1.0
 
     def __init__(
-        self, model: Model, prior: Any, threshold: Threshold = Quantile(), quantile: float = 0.3
+        self, model: Model, prior: Any, threshold: Threshold | None = None, quantile: float = 0.3
     ) -> None:
         super().__init__(model, prior)
         self.threshold, self._link = resolve(threshold, self.predictor, self.prior)
@@ -41,6 +44,14 @@ class QuantilePosterior(Posterior):
 
     def _log_hope(self, X: Tensor) -> Tensor:
         return self._log_chance_within(X, 4.0)
+
+    def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
+        lowest = f.topk(math.ceil(self.quantile * f.shape[1]), dim=1, largest=False).values
+        variance, mean = torch.var_mean(lowest, 1, correction=0)
+        return self._link.log_chance(mean, variance + noise.mean(-2))
+
+    def _options(self) -> dict[str, Any]:
+        return {"threshold": self.threshold, "quantile": self.quantile}
 
     def _log_chance_within(self, X: Tensor, inflation: float) -> Tensor:
         belief = self.predictor.at(X)

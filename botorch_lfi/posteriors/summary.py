@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..sampling.mcmc import Chains
+from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Summary:
         mean: `d` posterior means.
         sd: `d` posterior standard deviations.
         quantiles: `3 x d`, at 5%, 50% and 95%.
+        mean_interval: `2 x d` limits, at 90%, of what unlimited evaluations would make the means.
+        sd_interval: The same for the standard deviations.
         r_hat: `d` split R-hat values of the chains.
         ess: `d` effective sample sizes.
         failures: How many evaluations gave no finite value, by cause.
@@ -47,46 +52,68 @@ class Summary:
     mean: Tensor
     sd: Tensor
     quantiles: Tensor
+    mean_interval: Tensor
+    sd_interval: Tensor
     r_hat: Tensor
     ess: Tensor
     failures: dict[str, int]
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, names: tuple[str, ...], chains: Chains, mishaps: Mishaps | None) -> Summary:
+    def of(
+        cls,
+        chains: Chains,
+        uncertainty: Uncertainty,
+        mishaps: Mishaps | None,
+        objections: Sequence[str],
+    ) -> Summary:
         draws = chains.draws.flatten(0, 1)
         quantiles = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0)
-        failures, notes = dict(Counter(mishaps.causes if mishaps else ())), []
+        failures, notes = dict(Counter(mishaps.causes if mishaps else ())), list(objections)
         if mishaps and (near := mishaps.beside(draws)):
             notes.append(
-                f"Some of these lie in or beside the posterior ({_counts(near)}). Look at "
-                "study.failures: the posterior has no mass where the simulator raises or gives NaN "
-                "or infinity, and is extrapolated where it times out or crashes."
+                f"Some failed evaluations lie in or beside the posterior ({_counts(near)}). "
+                "Look at study.failures: the posterior has no mass where the simulator raises or "
+                "gives NaN or infinity, and is extrapolated where it times out or crashes."
             )
-        mean, sd = draws.mean(0), draws.std(0)
-        return cls(names, mean, sd, quantiles, chains.r_hat, chains.ess, failures, tuple(notes))
+        moments = draws.mean(0), draws.std(0), quantiles, uncertainty.mean, uncertainty.sd
+        return cls(chains.names, *moments, chains.r_hat, chains.ess, failures, tuple(notes))
 
     def __repr__(self) -> str:
         return self._text(self._rows())
 
-    def _beside(self, reference: Any) -> str:
-        """The table with the mean and standard deviation of `n x d` reference draws."""
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
         header, *rows = self._rows()
+        body = "".join(line(row, "td") for row in rows)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+
+    def _beside(self, reference: Any) -> str:
+        """The moments beside those of `n x d` reference draws."""
+        header, *rows = (row[:5] for row in self._rows())
         for row, draws, sd in zip(rows, reference.T, self.sd.tolist(), strict=True):
             row += [to_precision(draws.mean(), sd), to_precision(draws.std(), sd)]
         return self._text([[*header, "ref. mean", "ref. sd"], *rows])
 
     def _text(self, rows: list[list[str]]) -> str:
-        lines = [align(rows)]
+        return "\n".join([align(rows), *self._notes()])
+
+    def _notes(self) -> list[str]:
+        lines = ["A 90% range says where more evaluations could move the estimate on its left."]
         if self.failures:
             lines.append(f"Evaluations with no finite value: {_counts(self.failures)}.")
-        return "\n".join([*lines, *(f"Warning: {note}" for note in self.warnings)])
+        return lines + [f"Warning: {note}" for note in self.warnings]
 
     def _rows(self) -> list[list[str]]:
-        rows = [["", "mean", "sd", "5%", "50%", "95%", "r_hat", "ess"]]
+        rows = [["", "mean", "90% range", "sd", "90% range", "5%", "50%", "95%", "r_hat", "ess"]]
         for i, name in enumerate(self.names):
-            values = [self.mean[i], self.sd[i], *self.quantiles[:, i]]
-            cells = [to_precision(float(value), float(self.sd[i])) for value in values]
+            parts = self.mean[None], self.mean_interval, self.sd[None], self.sd_interval
+            digits = partial(to_precision, sd=float(self.sd[i]))
+            cells = [" to ".join(map(digits, part[:, i].tolist())) for part in parts]
+            cells += map(digits, self.quantiles[:, i].tolist())
             rows.append([name, *cells, f"{self.r_hat[i]:.2f}", f"{self.ess[i]:.0f}"])
         return rows
 

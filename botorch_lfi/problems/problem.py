@@ -56,3 +56,17 @@ Box = dict[str, tuple[float, float]]
 def corners(box: Box) -> Array:
     """The `2 x d` bounds of a uniform prior."""
     return np.array(list(box.values()), dtype=float).T
+
+
+def row_by_row(simulator: Callable[[Array, Rng], Array]) -> Callable[[Array, Rng], Array]:
+    """Lets a simulator of one parameter vector take `n x d` too."""
+
+    def either(theta: Array, rng: Rng) -> Array:
+        theta = np.asarray(theta, dtype=float)
+        return (
+            simulator(theta, rng)
+            if theta.ndim == 1
+            else np.array([simulator(x, rng) for x in theta])
+        )
+
+    return either

@@ -1,6 +1,7 @@
 """Reference posteriors by brute force. They share no code with the surrogates that they judge."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -10,14 +11,39 @@ from .problem import Array, Rng
 DRAWS = 20_000
 
 
-def on_grid(log_density: Callable[[Array], Array], bounds: Array, rng: Rng) -> Array:
-    """Draws from a density in one or two dimensions, taken as constant on 640,000 cells."""
+def on_grid(
+    log_density: Callable[[Array], Array], bounds: Array, rng: Rng, cells: int = 640_000
+) -> Array:
+    """Draws from a density in one or two dimensions, taken as constant on each cell."""
     d = bounds.shape[1]
-    side = round(640_000 ** (1 / d))
+    side = round(cells ** (1 / d))
     cell = (bounds[1] - bounds[0]) / side
     lower_corners = bounds[0] + np.indices((side,) * d).reshape(d, -1).T * cell
     mass = special.softmax(log_density(lower_corners + cell / 2))
     return rng.choice(lower_corners, DRAWS, p=mass) + cell * rng.random((DRAWS, d))
+
+
+def on_zoomed_grid(log_density: Callable[[Array], Array], bounds: Array, rng: Rng) -> Array:
+    """The same for a costly density: a coarse grid finds the mass, and a fine one covers it."""
+    rough = on_grid(log_density, bounds, rng, cells=40_000)
+    margin = np.ptp(rough, axis=0) / 2
+    around = np.array([rough.min(0) - margin, rough.max(0) + margin])
+    return on_grid(log_density, around.clip(*bounds), rng, cells=40_000)
+
+
+def by_rejection(discrepancy: Callable[[Array], Any], X: Array, size: int) -> Array:
+    """Rejection ABC: the best 200 of `size` simulations, at the prior draws `X`.
+
+    Two pilot rounds take a sixth each. After one, the draws far outside an ellipsoid around its
+    best 40 are skipped, since they would be rejected.
+    """
+    for _ in range(2):
+        pilot, X = np.split(X, [size // 6])
+        best = pilot[np.argsort([discrepancy(x) for x in pilot])[:40]]
+        shape = stats.multivariate_normal(best.mean(0), np.cov(best.T))
+        X = X[shape.logpdf(X) > shape.logpdf(best).min() - 0.5]
+    X = X[: 2 * size // 3]
+    return X[np.argsort([discrepancy(x) for x in X])[:200]]
 
 
 def by_importance(

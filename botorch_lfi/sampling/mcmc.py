@@ -1,8 +1,9 @@
 """MCMC through pyro, started from tempered particles. All chains run in this process."""
 
 import math
+import warnings
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import pyro.infer
 import torch
@@ -11,6 +12,7 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..extras import optional
 from ..inputs import as_count
 from .moves import LogDensity, Moves, accepts
 from .smc import Particles, Target
@@ -26,11 +28,23 @@ class Chains:
         draws: `chains x n x d`, in the user's units.
         r_hat: `d` rank-normalised split R-hat values; near 1 if the chains agree.
         ess: `d` effective sample sizes, of all the chains together.
+        names: The parameters.
     """
 
     draws: Tensor
     r_hat: Tensor
     ess: Tensor
+    names: tuple[str, ...]
+
+    def to_arviz(self) -> Any:
+        """ArviZ's container, with a `chain x draw` variable for each parameter."""
+        arviz = optional("arviz", "export")
+        variables = dict(zip(self.names, self.draws.movedim(-1, 0).cpu().numpy(), strict=True))
+        with warnings.catch_warnings():
+            # It takes many short chains, which is what a population is, for swapped axes.
+            warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
+            newer = int(arviz.__version__.split(".")[0]) >= 1
+            return arviz.from_dict({"posterior": variables} if newer else variables)
 
 
 class Sampler(Protocol):
@@ -51,7 +65,7 @@ def run_chains(sampler: Sampler, target: Target, particles: Particles, n: int) -
     ranks = U.flatten(0, 1).argsort(dim=0, stable=True).argsort(dim=0).to(U)
     scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).reshape(U.shape)
     r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
-    return Chains(target.prior.box.untransform(U), r_hat, ess)
+    return Chains(target.prior.box.untransform(U), r_hat, ess, target.prior.names)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import copy
 import inspect
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,13 +15,15 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models.model import Model
 from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 
+from ..methods.base import Method
 from ..models.deep.model import LatentDeepGP
 from ..models.exact import ExactSurrogate
+from ..models.summaries.model import SummaryGP
 from ..prior import Prior
 from .results import Results
 
 # The growth of the data at which hyperparameters are refined, and searched for afresh.
-REFINE_AT, SEARCH_AT = 1.08, 1.5
+REFINE_AT, SEARCH_AT = 1.1, 1.6
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,9 @@ class Fit:
         return replace(self, searched=0)
 
 
-def fitted(
-    factory: Callable[..., Model], results: Results, prior: Prior, last: Fit
-) -> tuple[Model, Fit]:
+def fitted(method: Method, results: Results, prior: Prior, last: Fit) -> tuple[Model, Fit]:
     """The model of `results`. If the fit fails, it keeps the last good hyperparameters."""
-    model = _build(factory, results, prior)
+    model = _build(method, results, prior)
     if not _load(model, last.hyperparameters):
         last = Fit({})
     start = _hyperparameters(model)
@@ -78,6 +77,8 @@ def _train(model: Any, n: int, last: Fit) -> Fit:
         return _train_by_need(model, n, last)
     if isinstance(model, LatentDeepGP):
         return _train_on(model, n, last)
+    if isinstance(model, SummaryGP):
+        return _train_now_and_then(model, n, last)
     if hasattr(model, "fit"):
         model.fit()
     elif hasattr(model, "train_targets"):
@@ -102,22 +103,35 @@ def _train_by_need(model: ExactSurrogate, n: int, last: Fit) -> Fit:
 
 def _train_on(model: LatentDeepGP, n: int, last: Fit) -> Fit:
     """A variational GP learns of new data only by training, so every batch takes some steps."""
-    if n < SEARCH_AT * last.searched:
+    if n < 2 * last.searched:
         if n == last.size and last.refined:
             return last
-        loss = model.refine(rounds=2 if last.refined and n < 1.1 * last.size else 8)
+        loss = model.refine(rounds=1 if last.refined and n < 1.15 * last.size else 8)
         if loss / n < last.loss / last.size + 1:
             return replace(last, size=n, loss=loss, refined=n)
     return Fit({}, n, model.fit(progress=False).refine(rounds=1), n, n)
 
 
-def _build(factory: Callable[..., Model], results: Results, prior: Prior) -> Model:
+def _train_now_and_then(model: SummaryGP, n: int, last: Fit) -> Fit:
+    if n >= SEARCH_AT * last.searched:
+        model.fit()
+        return Fit({}, n, 0.0, n, n)
+    if n >= 1.15 * last.refined:
+        model.refine()
+        return replace(last, size=n, refined=n)
+    return replace(last, size=n)
+
+
+def _build(method: Method, results: Results, prior: Prior) -> Model:
+    factory = method.model
     bound = factory.keywords if isinstance(factory, partial) else {}
     named = inspect.signature(factory).parameters
     offers = {"prior": prior, "bounds": prior.bounds, "input_transform": copy.deepcopy(prior.box)}
     extras: dict[str, Any] = {}
     if name := next((name for name in offers if name in named and name not in bound), None):
         extras[name] = offers[name]
+    if "observed" in named and "observed" not in bound:
+        extras["observed"] = getattr(method, "observed", None)
     if results.train_Yvar is not None:
         extras["train_Yvar"] = results.train_Yvar.clone()
     X, Y = results.train_X.clone(), results.train_Y.clone()

@@ -23,6 +23,7 @@ class Evaluation:
     outputs: dict[int, np.ndarray] = field(default_factory=dict)
     faults: dict[int, tuple[str, str]] = field(default_factory=dict)
     variance: float | None = None
+    seconds: float = 0.0
 
     @property
     def finished(self) -> bool:
@@ -43,7 +44,6 @@ class Ledger:
         self.evaluations: dict[int, Evaluation] = {}
         self.batches: list[Event] = []
         self.next_id = 0
-        self.seconds = 0.0
 
     def pending(self) -> dict[int, Evaluation]:
         """The evaluations that are not finished."""
@@ -97,7 +97,7 @@ class Ledger:
                 raise ValueError(f"an output of shape {rows.shape} does not fit evaluation {i}")
             evaluation.variance = float(event["variance"]) if "variance" in event else None
             evaluation.outputs |= dict(enumerate(rows, first))
-        self.seconds += event.get("seconds", 0.0)
+        evaluation.seconds += event.get("seconds", 0.0)
 
     def _add(self, i: int, x: list[float], seed: int, repeats: int) -> None:
         point = np.array(x, dtype=float)
@@ -116,6 +116,8 @@ class Ledger:
 
 def plain(value: Any) -> Any:
     """`value` in strict JSON's terms: arrays as lists, and NaN and infinities as strings."""
+    if isinstance(value, np.ndarray) and np.isfinite(value).all():
+        return value.tolist()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

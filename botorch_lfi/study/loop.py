@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import math
 import warnings
 from collections import Counter
@@ -16,11 +17,14 @@ from tqdm.auto import tqdm
 from ..seeding import derive
 from . import outputs
 from .calls import Call, Reply
+from .history import settled
 from .journal import Journal
 from .ledger import Evaluation, Event
 from .planner import Planner
 from .results import IMPOSSIBLE
 from .workers import Workers
+
+logger = logging.getLogger(__name__)
 
 # With no output yet, a run stops after this many failed calls at this many points.
 HOPELESS_CALLS, HOPELESS_POINTS = 10, 5
@@ -41,12 +45,14 @@ class Loop:
     q: int
     asynchronous: bool
     vectorized: bool
+    tolerance: float | None
     bar: tqdm
     _calls: Counter[int] = field(default_factory=Counter)  # Unanswered, for each evaluation.
     _has_worked: bool = False
+    _settled: bool = False
 
     def run(self) -> None:
-        """Returns when the budget is spent."""
+        """Returns when the budget is spent, or the posterior has settled."""
         ledger = self.journal.ledger
         try:
             self._clear_the_way()
@@ -91,10 +97,19 @@ class Loop:
             done = len(ledger.finished())
             self.bar.update(min(done, self.budget) - self.bar.n)
             count = min(self.q, self.budget - done) - len(self._calls)
-            if count > 0:
-                batch = self.planner.batch(count)
-                self.journal.append([batch])
-                self._launch([proposal["id"] for proposal in batch["proposals"]])
+            if count <= 0 or self._settled:
+                return
+            batch = self.planner.batch(count, lag=0.04 if self.tolerance else 0.1)
+            if "monitor" in batch:
+                self.bar.set_postfix(uncertainty=f"{float(batch['monitor']['uncertainty']):.2g}")
+            if self.tolerance and settled([*ledger.batches, batch], self.tolerance, ledger.dim):
+                logger.info(
+                    "The uncertainty has stayed under %g, so the run stops.", self.tolerance
+                )
+                self._settled = True
+                return
+            self.journal.append([batch])
+            self._launch([proposal["id"] for proposal in batch["proposals"]])
 
     def _launch(self, ids: list[int]) -> None:
         for call in self._split(ids):

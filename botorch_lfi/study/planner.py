@@ -20,6 +20,7 @@ from ..design.candidates import spread
 from ..methods.base import Method
 from ..models.feasibility import FailureRegion, Feasibility, find_region
 from ..posteriors.base import Posterior, Provenance
+from ..posteriors.diagnostics import inside
 from ..posteriors.summary import Mishaps
 from ..prior import Prior
 from ..seeding import derive, seeded
@@ -35,7 +36,7 @@ class Planner:
 
     def __init__(self, ledger: Ledger, prior: Prior, method: Method, seed: int) -> None:
         self.ledger, self.method, self.seed = ledger, method, seed
-        self._first_prior = prior
+        self._first_prior, self._name = prior, type(method).__name__
         self._outcomes: dict[int, Outcome] = {}
         self._results: tuple[list[int], Results] | None = None
         self._posterior: tuple[Results, Posterior] | None = None
@@ -78,18 +79,19 @@ class Planner:
             )
         if self._posterior is None or self._posterior[0] is not results:
             posterior, _, _ = self._learn(results, self._last_fit().to_refine())
-            if (pressed := self._pressed(posterior)).any():
-                names = [n for n, hit in zip(self.prior.names, pressed.any(0), strict=True) if hit]
-                warnings.warn(
-                    f"The posterior of {', '.join(names)} presses on the search box, which is "
-                    "still growing. Run with a larger budget.",
-                    stacklevel=3,
-                )
+            notes = posterior._warnings()
+            if self._pressed(posterior).any():
+                notes += (str(inside(posterior._particles.X, posterior.prior)),)
+            for note in notes:
+                warnings.warn(note, stacklevel=3)
             self._posterior = results, posterior
         return self._posterior[1]._with()
 
-    def batch(self, q: int) -> Event:
-        """The event that proposes `q` more points."""
+    def batch(self, q: int, lag: float = 0.1) -> Event:
+        """The event that proposes `q` more points.
+
+        Its uncertainty is measured anew once the results have grown by the share `lag`.
+        """
         results, first = self.results(), self.ledger.next_id
         pending = self.points(self.ledger.pending())
         initial = self.method.initial_size(self.ledger.dim)
@@ -98,16 +100,21 @@ class Planner:
             if len(self.ledger.evaluations) < initial or len(results.train_X) < initial // 2:
                 X, record = spread(self.prior, torch.cat([results.X, pending]), q), {}
             else:
-                X, record = self._design(results, pending, q)
+                X, record = self._design(results, pending, q, lag)
         proposals = [
             {"id": i, "x": x, "seed": derive(self.seed, _CALL, i)} for i, x in enumerate(X, first)
         ]
-        return {"event": "batch", "repeats": self.method.repeats, "proposals": proposals, **record}
+        event = {"event": "batch", "repeats": self.method.repeats, "proposals": proposals}
+        return event | {"finished": len(results.X)} | record
 
-    def _design(self, results: Results, pending: Tensor, q: int) -> tuple[Tensor, Event]:
+    def _design(
+        self, results: Results, pending: Tensor, q: int, lag: float
+    ) -> tuple[Tensor, Event]:
         start = time.perf_counter()
         posterior, fit, feasibility = self._learn(results, self._last_fit())
         learned = time.perf_counter()
+        monitor = self._monitor(posterior, lag)
+        monitored = time.perf_counter()
         if self._pressed(posterior).any():
             posterior = posterior._with(prior=posterior.prior._grown(posterior._particles.X))
             fit = fit.to_search()
@@ -127,16 +134,32 @@ class Planner:
                 state._awaiting(X), method.acquisition, q - len(X), memory
             )
             X = torch.cat([chosen.detach(), X])
-        seconds = {"fitting": learned - start, "designing": time.perf_counter() - learned}
+        seconds = {
+            "fitting": learned - start,
+            "monitoring": monitored - learned,
+            "designing": time.perf_counter() - monitored,
+        }
         record = {"step": state.step, "box": prior.bounds, "fit": asdict(fit), "design": memory}
-        return X, record | {"seconds": seconds}
+        return X, record | {"monitor": monitor, "seconds": seconds}
+
+    def _monitor(self, posterior: Posterior, lag: float) -> Event:
+        """The rough posterior and its uncertainty. A few new results can hardly move them."""
+        last, size = self._recall("monitor"), len(posterior.predictor.train_X)
+        if last and 0 <= size - last["size"] < max(4, lag * size) and last["method"] == self._name:
+            return last
+        cloud = posterior._cloud_on(
+            [posterior._hopeful_target], 128 if posterior.prior.dim <= 3 else 192, 100
+        )
+        mean, sd = cloud.moments()
+        found = {"uncertainty": cloud.relative(sd), "mean": mean, "sd": sd}
+        return found | {"size": size, "method": self._name}
 
     def _learn(self, results: Results, last: Fit) -> tuple[Posterior, Fit, Feasibility | None]:
         """The posterior, its fit, and where evaluations succeed at all."""
         prior, size = self.prior._covering(results.X), len(results.X)
         with seeded(derive(self.seed, _FIT, size)):
             try:
-                model, fit = fitted(self.method.model, results, prior, last)
+                model, fit = fitted(self.method, results, prior, last)
             except Exception as error:
                 if self._last_model is None:
                     raise

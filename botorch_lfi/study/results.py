@@ -99,12 +99,16 @@ class Results:
         """`n` booleans: which evaluations have one of these causes."""
         return self.X.new_tensor([cause in causes for cause in self.causes], dtype=torch.bool)
 
+    def all_values(self) -> Tensor:
+        """A row for every evaluation; NaN for a failure."""
+        Y = self.X.new_full((len(self.X), self._values.shape[-1]), math.nan)
+        Y[self.having(None)], Y[self.having(IMPOSSIBLE)] = self._values, self._impossible
+        return Y
+
     def successes(self) -> tuple[Tensor, Tensor]:
         """The points and values that are no failures, impossible ones included."""
-        Y = self.X.new_full((len(self.X), self._values.shape[-1]), self._impossible)
-        Y[self.having(None)] = self._values
         kept = self.having(None, IMPOSSIBLE)
-        return self.X[kept], Y[kept]
+        return self.X[kept], self.all_values()[kept]
 
     def failures(self) -> list[Failure]:
         """The rest."""

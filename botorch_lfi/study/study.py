@@ -16,21 +16,26 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..inputs import Device, as_count, as_matrix
+from ..extras import optional
+from ..inputs import Device, as_count, as_device, as_matrix
 from ..methods.base import Method
+from ..models.data import check_size
 from ..posteriors.base import Posterior
 from ..prior import Prior
 from ..seeding import seeded
 from . import outputs
 from .calls import Simulator, restoring_globals, to_arrays
+from .history import Batch, history_of
 from .journal import FileJournal, Journal, JournalError
 from .loop import Loop
 from .matching import match
 from .planner import Planner
-from .results import Failure
+from .results import IMPOSSIBLE, Failure
 from .workers import workers_for
 
 __all__ = ["Study"]
+
+MOST_IN_FLIGHT = 1000
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +70,8 @@ class Study:
     ) -> None:
         if not isinstance(method, Method):
             raise TypeError(f"method={method!r:.60}. Pass an instance, such as LogLikelihood().")
-        prior = Prior(prior) if device is None else Prior(prior).to(_available(device))
+        prior = Prior(prior) if device is None else Prior(prior).to(as_device(device))
+        check_size(0, prior.dim)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
         self.method = method
         self._journal = Journal(prior.names, given)
@@ -93,7 +99,7 @@ class Study:
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x 1` values in the user's units; infinite where they cannot match the data."""
+        """Their `n x 1` values, or `n x p` summaries; infinite where they cannot match the data."""
         return self._planner.results().successes()[1]
 
     @property
@@ -106,6 +112,23 @@ class Study:
         """The evaluations that failed, each with its point `x`, its `cause` and a `message`."""
         return self._planner.results().failures()
 
+    @property
+    def history(self) -> list[Batch]:
+        """For each batch: the uncertainty, the time spent, and a portfolio's probabilities."""
+        return history_of(self._journal.ledger)
+
+    def to_pandas(self) -> Any:
+        """A table of the finished evaluations: the parameters, the value, and any `failure`."""
+        results, names = self._planner.results(), self.prior.names
+        Y = results.all_values()
+        labels = ["value"] if Y.shape[-1] == 1 else [f"summary{j + 1}" for j in range(Y.shape[-1])]
+        *labels, last = (f"{n}_" if n in names else n for n in (*labels, "failure"))
+        table = optional("pandas", "export").DataFrame(
+            torch.cat([results.X, Y], -1).cpu().numpy(), columns=[*names, *labels]
+        )
+        table[last] = [None if cause == IMPOSSIBLE else cause for cause in results.causes]
+        return table
+
     def run(
         self,
         simulator: Callable[..., Any],
@@ -116,6 +139,7 @@ class Study:
         executor: Executor | None = None,
         asynchronous: bool = False,
         timeout: float | None = None,
+        tolerance: float | None = None,
         vectorized: bool = False,
         progress: bool = True,
     ) -> Posterior:
@@ -130,25 +154,32 @@ class Study:
             executor: Runs the calls instead, such as Dask's `client.get_executor()`.
             asynchronous: Whether a finished point is replaced at once, and not batch by batch.
             timeout: Seconds after which a call counts as failed. A local call is stopped.
+            tolerance: Stops early once every posterior mean and standard deviation has stayed
+                known to within this many posterior standard deviations; 0.1 is a fair choice.
             vectorized: Whether the simulator takes `n x d` points and returns `n` outputs.
             progress: Whether to show a progress bar.
         """
         budget, q = as_count(budget, "budget"), as_count(q, "q")
+        check_size(budget, self.prior.dim)
+        if tolerance is not None and not 0 < tolerance < math.inf:
+            raise ValueError(
+                f"tolerance={tolerance}. Pass a positive number, such as 0.1, or None."
+            )
+        _check_batch(q)
         pool = workers_for(Simulator(simulator), workers, executor, timeout)
         if workers > q * self.method.repeats:
             logger.warning("Only q=%d of the %d workers will be busy; raise q.", q, workers)
         with closing(pool), self._journal.running(), seeded(None), restoring_globals():
             done = min(len(self._journal.ledger.finished()), budget)
             with tqdm(total=budget, initial=done, unit="eval", disable=not progress) as bar:
-                Loop(
-                    self._journal, self._planner, pool, budget, q, asynchronous, vectorized, bar
-                ).run()
+                options = budget, q, asynchronous, vectorized, tolerance
+                Loop(self._journal, self._planner, pool, *options, bar).run()
         return self.posterior()
 
     def ask(self, q: int = 1) -> Tensor:
         """`q x d` new points. They are pending until they are told or dropped."""
         with self._journal.writing():
-            batch = self._planner.batch(as_count(q, "q"))
+            batch = self._planner.batch(_check_batch(as_count(q, "q")))
             self._journal.append([batch])
         return torch.stack([proposal["x"] for proposal in batch["proposals"]])
 
@@ -214,13 +245,10 @@ class Study:
         return {k: ids[j] for k, j in match(*arrays).items()}
 
 
-def _available(device: torch.device | str) -> torch.device:
-    if torch.device(device).type == "cuda" and not torch.cuda.is_available():
-        raise ValueError(
-            f"device={device!r}, but torch finds no CUDA device. Install a CUDA build of torch on "
-            "a machine with a GPU, or leave out device=."
-        )
-    return torch.empty(0, device=device).device
+def _check_batch(q: int) -> int:
+    if q > MOST_IN_FLIGHT:
+        raise ValueError(f"q={q} is more than the limit of {MOST_IN_FLIGHT}. Use smaller batches.")
+    return q
 
 
 def _check_outputs(journal: FileJournal, method: Method) -> None:

@@ -1,5 +1,7 @@
 """What every acquisition promises, on our model and on a stock one."""
 
+from functools import partial
+
 import pytest
 import torch
 from botorch.optim import optimize_acqf
@@ -8,8 +10,20 @@ from torch.testing import assert_close
 
 import botorch_lfi as lfi
 
-INTEGRATED = {"IMIQR": lfi.IMIQR, "EIV": lfi.EIV}
-POINTWISE = {"MaxIQR": lfi.MaxIQR, "MaxV": lfi.MaxV}
+INTEGRATED = {
+    "IMIQR": lfi.IMIQR,
+    "EIV": lfi.EIV,
+    "ExpIntVar": partial(lfi.ExpIntVar, threshold=-2.0),
+}
+POINTWISE = {
+    "MaxIQR": lfi.MaxIQR,
+    "MaxV": lfi.MaxV,
+    "MaxVar": partial(lfi.MaxVar, threshold=-2.0),
+    "MaxVar, Gaussian": partial(lfi.MaxVar, threshold=lfi.thresholds.Gaussian(-2.0, 0.5)),
+    "ExpDiffVar": partial(lfi.ExpDiffVar, threshold=-2.0),
+    "LCB": lfi.LCB,
+    "QuantileLCB": lfi.QuantileLCB,
+}
 RULES = INTEGRATED | POINTWISE
 
 

@@ -1,5 +1,7 @@
 """What every posterior promises, on our model and on a stock one."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.distributions import Normal
@@ -8,7 +10,11 @@ from torch.testing import assert_close
 import botorch_lfi as lfi
 
 PRIOR = lfi.Prior({"a": Normal(0.0, 1.0), "b": (0, 8)}, constraint=lambda X: X[:, 1] > X[:, 0] + 2)
-POSTERIORS = {"log-likelihood": lfi.LogLikelihoodPosterior}
+POSTERIORS = {
+    "log-likelihood": lfi.LogLikelihoodPosterior,
+    "discrepancy": partial(lfi.DiscrepancyPosterior, threshold=-2.0),
+    "quantile": partial(lfi.QuantilePosterior, threshold=-2.0),
+}
 
 
 @pytest.fixture(params=[(p, m) for p in POSTERIORS for m in ("gp", "stock_gp")], ids=str)
@@ -53,7 +59,7 @@ def test_nuts_agrees_with_the_population(gp, bounds):
 
 def test_the_summary_is_a_table(gp):
     header, a, b = str(lfi.LogLikelihoodPosterior(gp, PRIOR).summary()).splitlines()[:3]
-    assert header.split()[:2] == ["mean", "sd"]
+    assert header.split()[:4] == ["mean", "90%", "range", "sd"]
     assert (a.split()[0], b.split()[0]) == ("a", "b")
     assert 2 < float(b.split()[1]) < 7
 

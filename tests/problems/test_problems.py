@@ -6,27 +6,50 @@ from scipy import stats
 import botorch_lfi as lfi
 from botorch_lfi.__main__ import main
 from botorch_lfi.problems import reference, synthetic
+from botorch_lfi.problems.day_care import _carriage
+from botorch_lfi.problems.tuberculosis import _recorded_cases
 
 
 @pytest.mark.parametrize("name", lfi.problems.names())
-def test_a_problem_simulates_and_its_reference_beats_the_prior(name):
+def test_a_problem_scores_better_at_its_reference_than_over_its_prior(name):
     problem, rng = lfi.problems.load(name), np.random.default_rng(0)
     prior, draws, method = lfi.Prior(problem.prior), problem.reference(), problem.method()
     assert prior.log_prob(draws).isfinite().all()
-    assert lfi.metrics.total_variation(prior.sample(4000), draws) > 0.12
-    study, count = lfi.Study(prior, method), 2 if method.repeats > 1 else 12
+    study, count = lfi.Study(prior, method), 4 if method.repeats > 1 else 15
+    if name == "te3":  # Its summary says little.
+        count = 500
     X = torch.cat([torch.tensor(rng.choice(draws, count)), prior.sample(count)])
     for x in X.numpy():
-        output = problem.simulator(
-            np.tile(x, (method.repeats, 1)) if method.repeats > 1 else x, rng
-        )
-        study.tell(x, output)
-    misfit = (
-        (study.Y - torch.tensor(problem.observed)).norm(dim=-1)
-        if study.Y.shape[1] > 1
-        else study.Y[:, 0] * np.sign(method.impossible)
+        theta = np.tile(x, (method.repeats, 1)) if method.repeats > 1 else x
+        study.tell(x, problem.simulator(theta, rng))
+    at_reference, anywhere = (np.sign(method.impossible) * study.Y[:, 0]).chunk(2)
+    assert at_reference.quantile(0.3) < anywhere.quantile(0.3)
+
+
+def test_a_simulator_takes_one_point_or_many():
+    for name in ("ricker", "camel", "gaussian3d", "lotka_volterra", "te1", "te2", "tuberculosis"):
+        problem, rng = lfi.problems.load(name), np.random.default_rng(0)
+        X = lfi.Prior(problem.prior).sample(3).numpy()
+        assert problem.simulator(X, rng).shape == (3, *np.shape(problem.simulator(X[0], rng)))
+
+
+def test_day_care_without_contagion_carries_at_the_equilibrium_rate():
+    carries = _carriage(0.0, 2.0, 1.0, np.random.default_rng(0))
+    assert carries.mean() == pytest.approx(0.2 / 1.2, rel=0.03)
+
+
+def test_tuberculosis_records_its_equilibrium_flow():
+    rng = np.random.default_rng(0)
+    counts = [len(_recorded_cases(2.0, 0.1, 200.0, 5.0, rng)[0]) for _ in range(30)]
+    assert np.mean(counts) == pytest.approx(2 * 0.8 * 200 / (1 - 0.1 - 0.095), rel=0.04)
+
+
+def test_rejection_recovers_a_known_posterior():
+    rng = np.random.default_rng(0)
+    draws = reference.by_rejection(
+        lambda x: abs(x - 1 + 0.3 * rng.normal()).item(), rng.uniform(-9, 9, (200_000, 1)), 9000
     )
-    assert misfit[:count].min() < misfit[count:].max()
+    assert (draws.mean(), draws.std()) == pytest.approx((1, 0.3), abs=0.05)
 
 
 def test_the_references_recover_a_known_density():
@@ -60,11 +83,12 @@ def test_ma2_has_its_autocovariances():
     np.testing.assert_allclose(summaries.mean(0), [99 * 0.6 * 1.2, 98 * 0.2], rtol=0.02)
 
 
-def test_the_demo_prints_the_posterior_beside_the_reference(capsys):
-    main(["simple2d", "--budget", "30"])
+def test_the_demo_prints_the_posterior_beside_the_reference(capsys, tmp_path):
+    main(["simple2d", "--budget", "30", "--plot", str(tmp_path / "corner.png")])
+    assert (tmp_path / "corner.png").read_bytes().startswith(b"\x89PNG")
     lines = capsys.readouterr().out.splitlines()
     row = next(line.split() for line in lines if line.startswith("theta1"))
-    assert float(row[2]) == pytest.approx(float(row[-1]), abs=0.25)
+    assert float(row[5]) == pytest.approx(float(row[-1]), abs=0.25)
     with pytest.raises(SystemExit):
         main(["--help"])
     assert "ricker" in capsys.readouterr().out

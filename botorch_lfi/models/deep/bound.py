@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,8 +19,15 @@ class Proposal:
     sd: Tensor
 
 
-def bound(stack: Stack, U: Tensor, y: Tensor, proposal: Proposal, samples: int) -> Tensor:
-    r"""One unbiased draw of the bound on log p(y), for `n x d` and `n`.
+class Data(NamedTuple):
+    """`n x d` points of the unit cube, and their `n` standardised values."""
+
+    U: Tensor
+    y: Tensor
+
+
+def bound(stack: Stack, data: Data, proposal: Proposal, samples: int) -> Tensor:
+    r"""One unbiased draw of the bound on log p(y).
 
     .. math:: \sum_n \log \frac{1}{K} \sum_k e^{\mathbb{E}_f \log N(y_n \mid f(h_{nk}), \sigma^2)}
         \frac{p(w_{nk})}{q(w_{nk})} - \sum_\ell \mathrm{KL}_\ell
@@ -27,6 +35,7 @@ def bound(stack: Stack, U: Tensor, y: Tensor, proposal: Proposal, samples: int) 
     A datum's `K` samples share one draw of each inner layer, as the derivation requires. They are
     stratified, which lowers the variance and leaves it a bound.
     """
+    (U, y), noise = data, stack.noise
     factors, K = stack.factors(), samples if stack.latent else 1
     strata = torch.arange(K, device=y.device) + torch.rand_like(y[:, None].expand(-1, K))
     z = ndtri((strata / K).clamp(1e-12, 1 - 1e-12))
@@ -34,7 +43,7 @@ def bound(stack: Stack, U: Tensor, y: Tensor, proposal: Proposal, samples: int) 
     H = stack.inputs(U[:, None], w)
     last = propagate(factors, H, torch.randn_like(H.expand(len(stack.inner), *H.shape)))
     squares = (y[:, None] - last.mean[0]).square() + last.variance()[0]
-    terms = -0.5 * (squares / stack.noise + (2 * math.pi * stack.noise).log())
+    terms = -0.5 * (squares / noise + (2 * math.pi * noise).log())
     if stack.latent:
         terms = terms + (z.square() - w.square()) / 2 + proposal.sd.log()[:, None]
     fit = (terms.logsumexp(-1) - math.log(K)).sum()
@@ -47,11 +56,12 @@ def latent_nodes(count: int, like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def matched_proposal(stack: Stack, U: Tensor, y: Tensor) -> Proposal:
+def matched_proposal(stack: Stack, data: Data) -> Proposal:
     """The moments of each latent variable's posterior on a grid, widened a little.
 
     So there is no encoder to train, and a new datum has a good proposal at once.
     """
+    U, y = data
     if not stack.latent:
         return Proposal(torch.zeros_like(y), torch.ones_like(y))
     *inner, last = stack.factors()
@@ -71,12 +81,13 @@ def matched_proposal(stack: Stack, U: Tensor, y: Tensor) -> Proposal:
     )
 
 
-def ranked_proposal(U: Tensor, y: Tensor) -> Proposal:
+def ranked_proposal(data: Data) -> Proposal:
     """Each value's normal score among its neighbours: a start that tells branches apart.
 
     From here the model learns the conditional quantile function. From the prior it tends to call
     the gap between branches noise.
     """
+    U, y = data
     count = min(len(y), max(round(1.2 * math.sqrt(len(y))), 8))
     others = y[torch.cdist(U, U).topk(count, largest=False).indices]
     rank = ((others < y[:, None]).to(y) + (others == y[:, None]).to(y) / 2).mean(-1)

@@ -138,12 +138,13 @@ class Stack(nn.Module):
         layer: Any
         for layer in (*self.inner, self.last):
             layer.inducing.copy_(inducing)
-            layer.kernel.raw_lengthscale.fill_(0.5 * math.log(self.width / 2))
+            layer.kernel.raw_lengthscale.fill_(0.5 * math.log(self.width / 5))
             layer.kernel.log_amplitude.fill_(0.0 if layer is self.last else math.log(0.3))
         for layer in self.inner:
             layer.distribution.variational_mean.zero_()
             layer.distribution.chol_variational_covar.copy_(0.01 * identity)
         layer = self.last
+        layer.kernel.raw_lengthscale[:, : self.width - self.latent] -= 0.8 / self.width**0.5
         layer.distribution.natural_vec.zero_()
         layer.distribution.natural_mat.copy_(-identity / 2)
         self.likelihood.raw_noise.fill_(math.log(0.03))

@@ -17,7 +17,7 @@ from ...inputs import as_count, as_points
 from ...seeding import seeded
 from ..data import search_box, spread_out, training_set
 from ..warps import Power, Warp, own_warp
-from .bound import bound, matched_proposal, ranked_proposal
+from .bound import Data, bound, matched_proposal, ranked_proposal
 from .layers import Stack, propagate
 from .posterior import DeepPosterior
 from .predictor import DeepPredictor
@@ -25,7 +25,7 @@ from .training import train
 
 __all__ = ["LatentDeepGP"]
 
-MOST_LAYERS, MOST_ROUNDS = 6, 40
+MOST_LAYERS, MOST_ROUNDS = 6, 24
 
 
 class LatentDeepGP(Model):
@@ -42,7 +42,8 @@ class LatentDeepGP(Model):
         train_Y: `n x 1` finite discrepancies.
         bounds: The `2 x d` search box; by default the prior's, or else the range of `train_X`.
         prior: Supplies the search box.
-        warp: By default the square root. `None` models the values as they are.
+        warp: By default the power 0.75: the square root makes a cusp at a perfect match, and raw
+            values hide it. `None` models the values as they are.
         layers: The number of GP layers, `f` included, from 1 to 6.
         latent: Whether there is a `w`. The paper's LV-2GP is the default, and its 2GP has none.
         inducing: The inducing points of each layer.
@@ -63,8 +64,8 @@ class LatentDeepGP(Model):
         *,
         layers: int = 2,
         latent: bool = True,
-        inducing: int = 40,
-        samples: int = 6,
+        inducing: int = 32,
+        samples: int = 5,
     ) -> None:
         super().__init__()
         X, Y, prior = training_set(train_X, train_Y, prior)
@@ -73,7 +74,7 @@ class LatentDeepGP(Model):
         self.register_buffer("train_X", X, persistent=False)
         self.register_buffer("_Y", Y, persistent=False)
         self.box, self.samples = search_box(X, bounds, prior), as_count(samples, "samples")
-        self.warp = own_warp(Power([0.5]) if isinstance(warp, _DefaultType) else warp, X)
+        self.warp = own_warp(Power([0.75]) if isinstance(warp, _DefaultType) else warp, X)
         size = as_count(inducing, "inducing")
         self.stack = Stack(X.shape[-1], bool(latent), int(layers), size).to(X)
         # The targets' mean and spread, and whether it is trained: a warm start needs them too.
@@ -113,12 +114,12 @@ class LatentDeepGP(Model):
         """
         found = []
         if self.trained:
-            found.append((self.refine(rounds=4, seed=seed), copy.deepcopy(self.state_dict())))
+            found.append((self.refine(rounds=2, seed=seed), copy.deepcopy(self.state_dict())))
         with seeded(seed):
             self._start_afresh()
-            U, y = self._data()
-            start = ranked_proposal(U, y) if self.stack.latent else None
-            value = train(self.stack, U, y, self.samples, MOST_ROUNDS, start, progress)
+            data = self._data()
+            start = ranked_proposal(data) if self.stack.latent else None
+            value = train(self.stack, data, self.samples, MOST_ROUNDS, start, progress)
         self.trained.fill_(1)
         found.append((self._loss(value), self.state_dict()))
         self.load_state_dict(min(found, key=lambda pair: pair[0])[1])
@@ -127,14 +128,14 @@ class LatentDeepGP(Model):
     def refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
         """Trains on for up to `25 rounds` steps, and returns minus the bound."""
         with seeded(seed):
-            return self._loss(train(self.stack, *self._data(), self.samples, rounds))
+            return self._loss(train(self.stack, self._data(), self.samples, rounds))
 
     def bound(self, samples: int | None = None) -> Tensor:
         """A draw of the lower bound on log p(warp(Y)), with `K` importance samples."""
-        U, y = self._data()
+        data = self._data()
         K = as_count(samples or self.samples, "samples")
-        value = bound(self.stack, U, y, matched_proposal(self.stack, U, y), K)
-        return value - len(y) * self.units[1].log()
+        value = bound(self.stack, data, matched_proposal(self.stack, data), K)
+        return value - len(data.y) * self.units[1].log()
 
     def posterior(  # type: ignore[override]
         self,
@@ -167,12 +168,17 @@ class LatentDeepGP(Model):
         super().load_state_dict(state_dict, strict, **kwargs)
         self._prepare()
 
+    def _arguments(self) -> dict[str, Any]:
+        stack, data = self.stack, {"train_X": self.train_X, "train_Y": self._Y, "warp": self.warp}
+        sizes = {"layers": len(stack.inner) + 1, "inducing": len(stack.last.inducing)}
+        return data | sizes | {"latent": stack.latent, "samples": self.samples}
+
     def _prepare(self) -> None:
         self.warp.adapt(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
 
-    def _data(self) -> tuple[Tensor, Tensor]:
-        shift, scale = self.units
-        return self.box.transform(self.train_X), (self.train_targets - shift) / scale
+    def _data(self) -> Data:
+        (shift, scale), U = self.units, self.box.transform(self.train_X)
+        return Data(U, (self.train_targets - shift) / scale)
 
     def _loss(self, bound_a_datum: float) -> float:
         return len(self._Y) * (math.log(self.units[1]) - bound_a_datum)
@@ -181,13 +187,14 @@ class LatentDeepGP(Model):
     def _start_afresh(self) -> None:
         spread, mean = torch.std_mean(self.train_targets, correction=0)
         self.units.copy_(torch.stack([mean, torch.where(spread > 0, spread, 1.0)]))
-        U, y = self._data()
+        data = self._data()
         size = len(self.stack.last.inducing)
-        w = ranked_proposal(U, y).mean
-        # Jitter makes the points distinct where the data are few or repeated.
-        pool = self.stack.inputs(U, w).repeat(math.ceil(size / len(U)), 1)
-        pool[len(U) :] += 0.3 * torch.randn_like(pool[len(U) :])
-        self.stack.reset(spread_out(pool, size))
+        w = ranked_proposal(data).mean
+        # A few points cover the inputs, and the rest follow the data. Jitter keeps them distinct.
+        pool = self.stack.inputs(data.U, w).repeat(math.ceil(size / len(w)), 1)
+        typical = pool[torch.randperm(len(pool), device=pool.device)]
+        chosen = torch.cat([spread_out(pool, size // 4 + 1), typical])[:size]
+        self.stack.reset(chosen + 0.1 * torch.randn_like(chosen))
 
     def _predictor(self) -> DeepPredictor:
         parts = self.stack, self.box, self.warp, self.units

@@ -4,11 +4,12 @@ import copy
 import math
 
 import torch
+from botorch.utils.probability.utils import ndtr
 from torch import Tensor
 
 from ...box import Box
 from ...seeding import seeded
-from ..predictor import TINY, Belief, Predictor
+from ..predictor import CHUNK, TINY, Belief, Predictor
 from ..warps import Warp
 from .bound import latent_nodes
 from .layers import Stack
@@ -56,6 +57,22 @@ class DeepPredictor(Predictor):
 
     def noise(self, X: Tensor) -> Tensor:
         return (self._scale.square() * self.stack.noise).expand(1, len(X))
+
+    def paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Draws of the last layer's inducing values; the inner layers keep their fixed draws."""
+        belief = self.at(X)
+        spread = belief.factors[0].spread[0]
+        normals = torch.randn_like(spread[0, :1].expand(count, -1))
+        return belief.mean + self._scale * (spread @ normals.T).movedim(-1, 0), belief.noise
+
+    def residuals(self) -> Tensor:
+        """Normal scores under the predictive distribution. Nothing is left out."""
+        belief = self.at(self.train_X)
+        levels = ndtr((self.targets - belief.mean) / (belief.variance + belief.noise).sqrt())
+        return torch.special.ndtri(levels.mean(0).clamp(1e-12, 1 - 1e-12))[:, None]
+
+    def _rows(self) -> int:
+        return CHUNK // (4 * len(self._nodes) * len(self.stack.last.inducing))
 
     def _inputs(self, X: Tensor) -> Tensor:
         return self.stack.inputs(self.box.transform(X), self._nodes[:, None].expand(-1, len(X)))

@@ -8,7 +8,7 @@ from gpytorch.optim import NGD
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .bound import Proposal, bound, matched_proposal
+from .bound import Data, Proposal, bound, matched_proposal
 from .layers import Stack
 
 ROUND = 25  # Steps between two updates of the proposal, and two checks of convergence.
@@ -19,8 +19,7 @@ NATURAL_RATE, ADAM_RATE = 0.3, 0.02
 @torch.enable_grad()
 def train(
     stack: Stack,
-    U: Tensor,
-    y: Tensor,
+    data: Data,
     samples: int,
     rounds: int,
     start: Proposal | None = None,
@@ -32,19 +31,19 @@ def train(
     """
     natural = list(stack.last.distribution.parameters())
     others = [p for p in stack.parameters() if not any(p is other for other in natural)]
-    ngd, adam = NGD(natural, len(y), NATURAL_RATE), torch.optim.Adam(others, 0.0, (0.8, 0.99))
+    ngd, adam = NGD(natural, len(data.y), NATURAL_RATE), torch.optim.Adam(others, 0.0, (0.8, 0.99))
     means: list[float] = []
     with tqdm(total=rounds, desc="Deep GP", unit="round", leave=False, disable=not progress) as bar:
         for turn in range(rounds):
             guided = start is not None and turn < 2
-            proposal = start if start and guided else matched_proposal(stack, U, y)
-            total = y.new_zeros(())
+            proposal = start if start and guided else matched_proposal(stack, data)
+            total = data.y.new_zeros(())
             for step in range(ROUND):
                 # Adam's first steps are blind to scale, and would undo a warm start.
                 adam.param_groups[0]["lr"] = ADAM_RATE * min((turn * ROUND + step) / 15, 1)
-                value = bound(stack, U, y, proposal, samples) / len(y)
+                value = bound(stack, data, proposal, samples) / len(data.y)
                 stack.zero_grad()
-                (_penalty(stack) / len(y) - value).backward()
+                (_penalty(stack) / len(data.y) - value).backward()
                 ngd.step()
                 adam.step()
                 total += value.detach()

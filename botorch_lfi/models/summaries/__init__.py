@@ -1,0 +1,1 @@
+"""The multi-output GP of the summaries: transforms, covariances, fit and predictions."""

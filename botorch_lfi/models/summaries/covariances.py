@@ -1,0 +1,51 @@
+"""The two covariances between outputs: of the signal, `B`, and of the noise, `Sigma`.
+
+With `K` the kernel's matrix, `vec Y ~ N(0, B (x) K + Sigma (x) I)`. Rotating the rows by the
+eigenvectors of `K`, and the columns by `directions`, makes every entry independent (Rakitsch,
+Lippert, Borgwardt and Stegle, 2013). So all the outputs cost one decomposition.
+"""
+
+import torch
+from torch import Tensor
+
+from ..objectives import factorise
+
+
+def directions(signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """`W` and `a` such that `W' Sigma W = I` and `W' B W = diag(a)`."""
+    identity = torch.diag(torch.ones_like(noise[0]))
+    whiten = torch.linalg.solve_triangular(factorise(noise), identity, upper=False)
+    amplitudes, rotation = torch.linalg.eigh(whiten @ signal @ whiten.T)
+    return whiten.T @ rotation, amplitudes.clamp(1e-6, 1e12)
+
+
+def estimated(rows: Tensor, eigenvalues: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """`B` and `Sigma`, by MacKay's fixed point from `B = ratio Sigma`.
+
+    Args:
+        rows: `n x p`, the outputs on the eigenvectors of `K`.
+        eigenvalues: `n`.
+        ratio: Of the signal's variance to the noise's, to start from.
+    """
+    n, spectrum = len(rows), eigenvalues[:, None]
+    noise = shrunk_scatter(rows / (1 + ratio * spectrum).sqrt()) / n
+    signal = ratio * noise
+    for _ in range(12):
+        W, amplitudes = directions(signal, noise)
+        back, Z = noise @ W, rows @ W
+        left = 1 / (1 + amplitudes * spectrum)
+        used = (1 - left).sum(0)
+        # One imagined row of signal keeps a direction from being declared flat on thin evidence.
+        smooth = Z * amplitudes * spectrum.sqrt() * left / (used + 1).sqrt()
+        floor = torch.diag(amplitudes.clamp_max(1) / (used + 1))
+        signal = back @ (smooth.T @ smooth + floor) @ back.T
+        noise = shrunk_scatter((Z * left / (n - used).clamp_min(1).sqrt()) @ back.T)
+        noise = noise + 1e-10 * torch.diag(signal.diagonal())
+    return signal, noise
+
+
+def shrunk_scatter(rows: Tensor) -> Tensor:
+    """`rows' rows`, with the correlations shrunk while there are few rows for each column."""
+    scatter, (n, p) = rows.T @ rows, rows.shape
+    weight = min((1.5 * p / n) ** 4, 1.0) + 1e-10
+    return scatter.lerp(torch.diag(scatter.diagonal() + 1e-100), weight)

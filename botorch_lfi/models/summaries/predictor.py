@@ -1,0 +1,89 @@
+"""The summaries as independent GPs with unit noise, which is what they are after whitening."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...box import Box
+from ..kernel import Embedder
+from ..predictor import CHUNK, TINY, Belief, Predictor
+from ..warps import Warp
+
+
+@dataclass
+class SummaryPredictor(Predictor):
+    """`h` runs over the whitened directions, and the observed summaries are at 0.
+
+    Attributes:
+        embed: The kernel, without its amplitude.
+        box: To the unit cube.
+        train_X: `n x d`.
+        gaps: `n x h` whitened summaries, less the observed ones.
+        centre: `h` prior means.
+        amplitudes: `h` variances of the signal.
+        looseness: `n` multiples of the noise's standard deviation.
+        spectrum: The eigenvalues and eigenvectors of the kernel's matrix over `looseness` twice.
+        log_jacobian: From the user's units to these, at the observed summaries.
+    """
+
+    embed: Embedder
+    box: Box
+    train_X: Tensor
+    gaps: Tensor
+    centre: Tensor
+    amplitudes: Tensor
+    looseness: Tensor
+    spectrum: tuple[Tensor, Tensor]
+    log_jacobian: Tensor
+
+    def __post_init__(self) -> None:
+        self.warp, self.targets = Warp(), self.gaps.norm(dim=-1)
+        self.log_weights = torch.full_like(self.centre, -math.log(len(self.centre)))
+        self._train = self.embed(self.box.transform(self.train_X))
+        eigenvalues, vectors = self.spectrum
+        basis = vectors / self.looseness[:, None]
+        gains = 1 / (eigenvalues[:, None] + 1 / self.amplitudes)
+        self._alpha = basis @ (gains * (basis.T @ (self.gaps - self.centre)))
+        precision = basis.square() @ gains
+        self._held_out = self._alpha / precision, self.amplitudes / precision
+        # A smooth kernel has few eigenvalues that the noise does not swamp.
+        felt = eigenvalues * self.amplitudes.max() > 1e-5
+        self._basis, self._gains = basis[:, felt], gains[felt]
+
+    def mean(self, X: Tensor) -> Tensor:
+        cross = self.embed(self.box.transform(X)).covariance(self._train)
+        return (self.centre + cross @ self._alpha).T
+
+    def at(self, X: Tensor) -> Belief:
+        points = self.embed(self.box.transform(X))
+        cross = points.covariance(self._train)
+        projected = cross @ self._basis
+        prior = self.embed.outputscale + points.trend.square().sum(-1, keepdim=True)
+        variance = (prior - projected.square() @ self._gains).clamp_min(1e-15 * prior + TINY)
+        mean = self.centre + cross @ self._alpha
+        return Belief(self, X, mean.T, (self.amplitudes * variance).T, (points, projected))
+
+    def covariance(self, a: Belief, b: Belief) -> Tensor:
+        explained = (a.factors[1] * self._gains.T[:, None]) @ b.factors[1].T
+        return self.amplitudes[:, None, None] * (a.factors[0].covariance(b.factors[0]) - explained)
+
+    def blocks(self, belief: Belief, q: int) -> Tensor:
+        runs, projected = belief.factors[0].in_runs(q), belief.factors[1].unflatten(0, (-1, q))
+        explained = (projected * self._gains.T[:, None, None]) @ projected.mT
+        return self.amplitudes[:, None, None, None] * (runs.covariance(runs) - explained)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return torch.ones_like(X[None, :, 0])
+
+    def paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return self._joint_draws(self.at(X), count).transpose(0, 1), self.noise(X)
+
+    def residuals(self) -> Tensor:
+        # Looseness excuses a misfit to the mean; it must not hide what the noise is really like.
+        error, variance = self._held_out
+        return error / (variance - self.looseness[:, None].square() + 1).clamp_min(1).sqrt()
+
+    def _rows(self) -> int:
+        return CHUNK // len(self.train_X)

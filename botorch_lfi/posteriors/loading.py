@@ -1,0 +1,137 @@
+"""Reads a saved posterior. The file can only name classes from the lists here."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pyro.distributions
+import torch
+from botorch.models.model import Model
+from scipy import stats
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .. import gp
+from ..box import Box
+from ..inputs import Device, as_device
+from ..models.deep.model import LatentDeepGP
+from ..models.discrepancy import DiscrepancyGP
+from ..models.feasibility import FailureRegion, Feasibility
+from ..models.log_likelihood import LogLikelihoodGP
+from ..models.summaries.model import SummaryGP
+from ..models.warps import Warp
+from ..prior import Prior
+from ..thresholds import Gaussian
+from .base import Posterior, Provenance
+from .discrepancy import DiscrepancyPosterior
+from .log_likelihood import LogLikelihoodPosterior
+from .pointwise import PointwisePosterior
+from .quantile import QuantilePosterior
+from .saving import FORMAT, VERSION
+from .summaries import SummaryPosterior
+from .summary import Mishaps
+
+__all__ = ["load_posterior"]
+
+_PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
+    kind.__name__: kind
+    for kind in (LogLikelihoodGP, DiscrepancyGP, LatentDeepGP, SummaryGP, Warp, Gaussian, Mishaps)
+}
+_POSTERIORS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (LogLikelihoodPosterior, DiscrepancyPosterior, QuantilePosterior, SummaryPosterior)
+}
+
+
+def load_posterior(
+    path: str | os.PathLike[str],
+    *,
+    prior: Any = None,
+    model: Callable[..., Model] | None = None,
+    device: Device = None,
+) -> Posterior:
+    """Opens a file from `posterior.save`. It needs no simulator, and runs no code from the file.
+
+    Args:
+        path: The file.
+        prior: Needed only if the prior has a constraint, or a distribution of your own.
+        model: Needed only if the model is not ours: builds it from `train_X`, `train_Y` and, if
+            it had them, `train_Yvar`.
+        device: By default the CPU.
+    """
+    where, record = as_device(device or "cpu"), _read(Path(path).expanduser())
+    if record.get("prior") is None and prior is None:
+        raise ValueError(f"The prior of {path} involves code, which is not saved. Pass prior=.")
+    if "data" in record.get("model", {}) and model is None:
+        raise ValueError(f"The model of {path} is not one of ours. Pass model=, to build it.")
+    if prior is not None and Prior(prior).dim != len(record.get("names", ())):
+        raise ValueError(f"{path} has the parameters {record.get('names')}. Pass their prior.")
+    try:
+        return _assemble(_revive(record, where), prior, model, where)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged, or does not suit model= ({error!r:.200}).") from error
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+        ours, newer = record["format"] == FORMAT, record["version"] > VERSION
+    except (KeyError, TypeError, ValueError):
+        ours = False
+    if not ours:
+        raise ValueError(f"{path} is not a saved posterior. Pass a file from posterior.save().")
+    if newer:
+        raise ValueError(
+            f"{path} has format version {record['version']}, and this botorch_lfi reads up to "
+            f"{VERSION}. Upgrade botorch_lfi."
+        )
+    return record
+
+
+def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.device) -> Posterior:
+    stored = record["model"]
+    model = factory(**stored["data"]) if "data" in stored else stored["recipe"]
+    model.load_state_dict(stored["state"])
+    if spec is None:
+        blocks = record["prior"]
+        spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]
+        spec = blocks[0] if len(blocks) == 1 else spec
+    prior = Prior(spec, bounds=record["support"], names=record["names"]).to(device)
+    prior.box = Box(record["box"], record["logarithmic"])
+    posterior = _POSTERIORS[record["kind"]](model.eval(), prior, **record["options"])
+    if isinstance(posterior, PointwisePosterior):
+        choose = {"mean": posterior.mean_estimate, "median": posterior.median_estimate}
+        posterior = choose[record["estimate"]]()
+    regions = [FailureRegion(U, struck) for U, struck in record["regions"]]
+    feasibility = Feasibility(Box(*record["regions_box"]), regions) if regions else None
+    return posterior._with(Provenance(record["seed"], feasibility, record["mishaps"]))
+
+
+def _revive(value: Any, device: torch.device) -> Any:
+    if isinstance(value, list):
+        return [_revive(item, device) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        dtype = torch.bool if value["boolean"] else torch.float64
+        flat = torch.tensor([float(x) for x in value["tensor"]], dtype=dtype, device=device)
+        return flat.reshape(value["shape"])
+    if "class" in value:
+        return _build(value["class"], _revive(value["arguments"], device))
+    return {key: _revive(item, device) for key, item in value.items()}
+
+
+def _build(name: str, arguments: dict[str, Any]) -> Any:
+    home, _, member = str(name).partition(".")
+    if home == "scipy" and isinstance(family := getattr(stats, member, None), stats.rv_continuous):
+        return family(*arguments["args"], **arguments["kwds"])
+    kind = getattr({"torch": torch.distributions, "pyro": pyro.distributions}.get(home), member, 0)
+    if isinstance(kind, type) and issubclass(kind, Distribution):
+        return kind(**arguments)
+    log_prior = arguments.pop("log_prior", None)
+    part = _PARTS[name](**arguments)
+    if log_prior is not None:
+        part._log_prior = log_prior
+    return part

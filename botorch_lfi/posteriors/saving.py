@@ -1,0 +1,119 @@
+"""A posterior as plain JSON. docs/storage.md has the format, and `loading.py` reads it."""
+
+import dataclasses
+import inspect
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyro.distributions
+import torch
+from scipy import stats
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..distributions import Flat, TorchBlock
+from ..models.predictor import Predictor
+from ..models.warps import Power, TailCompression, Warp
+from ..prior import Prior
+
+FORMAT, VERSION = "botorch_lfi posterior", 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A call that rebuilds an object: the name of its class, and the arguments."""
+
+    name: str
+    arguments: dict[str, Any]
+
+
+def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
+    """The model as it is now. One that is not ours is known only by its data and its state."""
+    state = {name: value.detach().clone() for name, value in model.state_dict().items()}
+    if type(model).__module__.startswith("botorch_lfi."):
+        return {"recipe": Recipe(type(model).__name__, model._arguments()), "state": state}
+    data = {"train_X": predictor.train_X, "train_Y": predictor.targets[:, None]}
+    if predictor.known_noise is not None:
+        data["train_Yvar"] = predictor.known_noise[:, None]
+    return {"data": data, "state": state}
+
+
+def prior_recipes(prior: Prior) -> list[Any] | None:
+    """Of its independent blocks, or `None` if it involves the user's code."""
+    try:
+        return None if prior._constraints else [_block(block) for block in prior._blocks]
+    except (AttributeError, LookupError):
+        return None
+
+
+def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
+    """Replaces the file in one step, so a failure leaves any old one whole."""
+    text = json.dumps({"format": FORMAT, "version": VERSION} | _plain(record), allow_nan=False)
+    target = Path(path).expanduser()
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        draft = Path(folder) / target.name
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(target)
+
+
+def _block(block: Any) -> Any:
+    if isinstance(block, Flat):
+        return block.support
+    if isinstance(block, TorchBlock):
+        return _distribution(block.distribution)
+    frozen = block.distribution
+    if type(getattr(stats, frozen.dist.name)) is not type(frozen.dist):
+        raise LookupError
+    return Recipe(f"scipy.{frozen.dist.name}", {"args": list(frozen.args), "kwds": frozen.kwds})
+
+
+def _distribution(value: Any) -> Any:
+    if isinstance(value, Tensor | int | float):
+        return value
+    name = type(value).__name__
+    homes = {"torch": torch.distributions, "pyro": pyro.distributions}
+    home = [key for key, module in homes.items() if getattr(module, name, None) is type(value)]
+    if not (home and isinstance(value, Distribution)):
+        raise LookupError
+    parameters = inspect.signature(type(value)).parameters.values()
+    # Of several ways to give the same thing, such as a covariance or its factor, one will do.
+    either = [p.name for p in parameters if p.default is None and p.name != "validate_args"]
+    wanted = [p.name for p in parameters if p.default is not None] + either[:1]
+    attributes = {"base_distribution": "base_dist"}
+    arguments = {key: _distribution(getattr(value, attributes.get(key, key))) for key in wanted}
+    return Recipe(f"{home[0]}.{name}", arguments)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Tensor):
+        flat = [x if np.isfinite(x) else str(x) for x in value.flatten().tolist()]
+        return {"tensor": flat, "shape": list(value.shape), "boolean": value.dtype == torch.bool}
+    if isinstance(value, Recipe):
+        return {"class": value.name, "arguments": _plain(value.arguments)}
+    if isinstance(value, Warp):
+        return _plain(_warp(value))
+    if dataclasses.is_dataclass(value):
+        return _plain(Recipe(type(value).__name__, vars(value)))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return _plain(torch.tensor(value, dtype=torch.float64, device="cpu"))
+    return value
+
+
+def _warp(warp: Warp) -> Recipe:
+    if type(warp) is TailCompression:
+        return Recipe("TailCompression", {"dim": warp.dim, "scales": warp.choices})
+    if type(warp) is Power:
+        return Recipe("Power", {"powers": warp.choices})
+    if type(warp) is Warp:
+        return Recipe("Warp", {})
+    raise TypeError(f"A {type(warp).__name__} is code, so it cannot be saved. Save draws instead.")

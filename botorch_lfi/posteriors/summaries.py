@@ -1,0 +1,77 @@
+"""The posterior from a model of the summaries."""
+
+import copy
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..models.summaries.model import SummaryGP, as_observed
+from ..models.summaries.predictor import SummaryPredictor
+from .base import Posterior
+from .diagnostics import Check, bell_shape, failing, reproducible
+
+__all__ = ["SummaryPosterior"]
+
+
+class SummaryPosterior(Posterior):
+    r"""The prior times the Gaussian density of the observed summaries (Meeds and Welling, 2014).
+
+    .. math:: \pi(\theta)\, N\left(\text{warp}(s_{obs}) \mid m(\theta),\, \Sigma + V(\theta)\right)
+        \left|\text{warp}'(s_{obs})\right|
+
+    `m` and `V` are the model's mean and its uncertainty, so few simulations give a wide posterior.
+
+    Args:
+        model: A fitted `SummaryGP`.
+        prior: Whatever `Prior` accepts.
+        observed: The observed summaries, if the model was not given them.
+    """
+
+    _sign = -1.0
+    predictor: SummaryPredictor
+
+    def __init__(self, model: SummaryGP, prior: Any, observed: Any = None) -> None:
+        super().__init__(observing(model, observed), prior)
+
+    def _predictor(self, model: Any) -> SummaryPredictor:
+        return model._predictor()
+
+    def _log_likelihood(self, X: Tensor) -> Tensor:
+        belief = self.predictor.at(X)
+        return self._log_given(belief.mean, 1 + belief.variance)
+
+    def _log_hope(self, X: Tensor) -> Tensor:
+        belief = self.predictor.at(X)
+        return self._log_given(belief.mean / (1 + 4 * belief.variance).sqrt(), belief.noise)
+
+    def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
+        terms = f.square() / noise + (2 * math.pi * noise).log()
+        return self.predictor.log_jacobian - terms.sum(-2) / 2
+
+    def _objections(self) -> list[Check]:
+        model: Any = self.model
+        unmatched = (model.train_Y == model.train_Y[0]).all(0) & (
+            model.train_Y[0] != model.observed
+        )
+        return [
+            bell_shape(self._residuals_nearby()),
+            reproducible(self.predictor.at(self._particles.X), unmatched),
+        ]
+
+    def _warnings(self) -> tuple[str, ...]:
+        return failing(self._objections())
+
+
+def observing(model: Any, observed: Any) -> SummaryGP:
+    """The model, or a copy of it that has these observed summaries."""
+    if not isinstance(model, SummaryGP):
+        raise TypeError(f"model={model!r:.60}. Pass a fitted SummaryGP.")
+    if observed is None and model.observed is None:
+        raise ValueError("The observed summaries are missing. Pass observed= to the SummaryGP.")
+    if observed is None:
+        return model
+    twin = copy.deepcopy(model)
+    twin.observed = as_observed(observed, model.train_Y)
+    twin._prepare()
+    return twin

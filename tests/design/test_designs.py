@@ -1,0 +1,73 @@
+from functools import partial
+
+import pytest
+import torch
+from botorch.acquisition import analytic, qLogExpectedImprovement
+from torch.distributions import Normal
+
+import botorch_lfi as lfi
+from botorch_lfi import design
+
+
+@pytest.fixture
+def state(discrepancy_gp, distances):
+    prior = lfi.Prior([Normal(0.0, 1.0), (0, 8)], constraint=lambda X: X[:, 1] < 7)
+    posterior = lfi.DiscrepancyPosterior(discrepancy_gp, prior, 0.6)
+    return design.State(discrepancy_gp, posterior.prior, posterior, None, 3, distances[0])
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        design.Greedy(),
+        design.Joint(),
+        design.RandMaxVar(),
+        design.StochasticLCB(),
+        design.Random(),
+        design.Uniform(),
+        design.Widened(),
+    ],
+    ids=lambda d: type(d).__name__,
+)
+@pytest.mark.parametrize("rule", [lfi.ExpIntVar, lfi.LCB])
+def test_a_batch_is_distinct_and_allowed(chosen, rule, state):
+    X, _ = chosen.choose(state._awaiting(state.X_tried[:2] + 0.1), rule, 6, {})
+    assert X.shape == (6, 2)
+    assert torch.pdist(X).min() > 1e-4
+    assert state.prior.log_prob(X).isfinite().all()
+
+
+def test_rand_maxvar_draws_from_the_variance(state):
+    grid, _ = lfi.quadrature.grid(state.prior, 100)
+    weights = state.posterior.log_variance(grid).softmax(0)
+    X = torch.cat([design.RandMaxVar().choose(state, None, 2, {})[0] for _ in range(40)])
+    sd = (weights @ (grid - weights @ grid) ** 2).sqrt()
+    assert ((X.mean(0) - weights @ grid).abs() < 0.35 * sd).all()
+    torch.testing.assert_close(X.std(0), sd, rtol=0.25, atol=0)
+
+
+def test_the_baselines_follow_the_prior_and_the_box(state):
+    spreads = [
+        d.choose(state, None, 500, {})[0][:, 0].std() for d in (design.Random(), design.Uniform())
+    ]
+    assert spreads == pytest.approx([1, state.prior.bounds[:, 0].diff().item() / 12**0.5], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        analytic.LogExpectedImprovement,
+        analytic.ProbabilityOfImprovement,
+        qLogExpectedImprovement,
+        partial(analytic.UpperConfidenceBound, beta=1.0),
+    ],
+)
+def test_botorchs_rules_look_for_small_discrepancies(rule, state):
+    X, _ = design.Greedy(exploration=0).choose(state, rule, 2, {})
+    assert ((X - torch.tensor([0.5, 4])).norm(dim=-1) < 1.2).all()
+
+
+def test_the_posterior_variance_looks_where_the_gp_knows_least(state):
+    X, _ = design.Greedy(exploration=0).choose(state, analytic.PosteriorStandardDeviation, 1, {})
+    others = state.model.posterior(state.prior.sample(200)).variance
+    assert state.model.posterior(X).variance > others.quantile(0.95)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from scipy import spatial, stats
+
+import botorch_lfi as lfi
+from botorch_lfi.distances import Mahalanobis, Scaled, Weighted
+
+OBSERVED, COVARIANCE = np.array([1.0, 200.0]), np.array([[1.0, 30], [30, 1e4]])
+OUTPUTS = np.random.default_rng(0).normal(0, [1, 100], (30, 2))
+
+
+def scores(outputs=OUTPUTS, **options):
+    study = lfi.Study([(0, 1)], lfi.Discrepancy(OBSERVED, **options))
+    study.tell(np.linspace(0, 1, len(outputs)), outputs)
+    return study.Y[:, 0].numpy()
+
+
+@pytest.mark.parametrize(
+    ("distance", "metric", "options"),
+    [
+        (None, "euclidean", {}),
+        (Weighted([2, 0.1]), "euclidean", {"w": [4, 0.01]}),
+        (Mahalanobis(COVARIANCE), "mahalanobis", {"VI": np.linalg.inv(COVARIANCE)}),
+        (
+            Scaled(20),
+            "seuclidean",
+            {"V": stats.median_abs_deviation(OUTPUTS[:20], scale="normal") ** 2},
+        ),
+        (lambda simulated, observed: np.abs(simulated - observed).sum(), "cityblock", {}),
+    ],
+)
+def test_distances_against_scipy(distance, metric, options):
+    expected = spatial.distance.cdist(OUTPUTS, OBSERVED[None], metric, **options)[:, 0]
+    np.testing.assert_allclose(scores(distance=distance), expected, rtol=1e-5)
+
+
+def test_zero_and_infinity_are_results_and_nan_is_not():
+    assert scores([OBSERVED, [np.nan, 0], [0, -np.inf]]).tolist() == [0, np.inf]
+
+
+def test_bad_distances_are_refused_before_any_simulation():
+    with pytest.raises(ValueError, match="for 3 summaries"):
+        lfi.Discrepancy(OBSERVED, distance=Weighted([1, 1, 1]))
+    with pytest.raises(ValueError, match="positive definite"):
+        Mahalanobis([[1, 2], [2, 1]])
+    with pytest.raises(TypeError, match="'mahalanobis'"):
+        lfi.Discrepancy(OBSERVED, distance="mahalanobis")
+    with pytest.raises(ValueError, match="without observed"):
+        lfi.Discrepancy(distance=Scaled())
+
+
+def test_the_default_recovers_a_gaussian_posterior():
+    problem = lfi.problems.load("gaussian2d")
+    study = lfi.Study(problem.prior, problem.method(), seed=0)
+    posterior = study.run(problem.simulator, 150, q=10, progress=False)
+    assert lfi.metrics.total_variation(posterior.sample(4000), problem.reference()) < 0.2
+    assert posterior.threshold == pytest.approx(study.Y.quantile(0.01).item())
+
+
+def test_a_strong_prior_far_from_the_data_draws_the_design_and_the_posterior():
+    problem = lfi.problems.load("gaussian_strong")
+    study, reference = lfi.Study(problem.prior, problem.method(), seed=0), problem.reference()
+    draws = study.run(problem.simulator, 120, q=10, progress=False).sample(4000)
+    # The data are at 2, the prior at 5, and their product at 3.6.
+    np.testing.assert_allclose(draws.mean(0), reference.mean(0), atol=0.3)
+    np.testing.assert_allclose(draws.std(0), reference.std(0), rtol=0.25)
+    np.testing.assert_allclose(study.X[40:].median(0).values, reference.mean(0), atol=0.6)
+
+
+def test_a_journal_serves_discrepancies_summaries_and_the_deep_gp(tmp_path):
+    def simulator(theta, rng):
+        if theta[0] > 1.5:
+            raise FloatingPointError
+        return rng.normal(theta, 0.2)
+
+    def deep(train_X, train_Y, prior):
+        return lfi.LatentDeepGP(train_X, train_Y, prior=prior, inducing=8)
+
+    methods = lfi.Discrepancy([0.0]), lfi.Summaries([0.0]), lfi.Discrepancy([0.0], model=deep)
+    seen = torch.zeros(0, 1, dtype=torch.float64)
+    for method, budget in zip([*methods, *methods[:2]], (30, 40, 45, 50, 50), strict=True):
+        study = lfi.Study([(-2, 2)], method, seed=0, path=tmp_path / "run.jsonl")
+        draws = study.run(simulator, budget, progress=False).sample(500)
+        assert torch.equal(study.X[: len(seen)], seen)
+        assert len(study.X) + len(study.failures) == budget
+        assert abs(draws.median()) < 0.2
+        seen = study.X

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from torch.testing import assert_close
+
+import botorch_lfi as lfi
+from botorch_lfi.models.objectives import leave_one_out
+
+LINE = torch.linspace(0, 1, 120, dtype=torch.float64)[:, None]
+
+
+def test_each_mean_takes_over_far_from_the_data():
+    X, far = LINE[:30], torch.tensor([[40.0]])
+    Y = 5 + (60 * X).sin() + 0.05 * torch.randn_like(X)
+
+    def beyond(mean, Y=Y):
+        model = lfi.DiscrepancyGP(X, Y, warp=None, mean=mean).fit()
+        assert_close(model._predictor().mean(far)[0], model.posterior(far).mean[0].detach())
+        return model.posterior(far).mean.item()
+
+    assert beyond(lfi.gp.ZeroMean()) == pytest.approx(0, abs=1e-6)
+    assert beyond(lfi.gp.AverageMean()) == pytest.approx(Y.mean().item())
+    assert beyond(lfi.gp.ConstantMean()) == pytest.approx(5, abs=1)
+    assert beyond(lfi.gp.QuadraticMean(), X**2) == pytest.approx(1600, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("power", "inverse"), [(1, lambda y: y), (0.5, torch.square), (0, torch.exp)]
+)
+def test_the_warp_that_makes_the_noise_constant_is_chosen(power, inverse):
+    Y = inverse(1 + 16 * (LINE - 0.5) ** 2 + 0.15 * torch.randn_like(LINE))
+    assert lfi.DiscrepancyGP(LINE, Y).fit().warp.setting == power
+
+
+@settings(derandomize=True, max_examples=40, deadline=None)
+@given(st.sampled_from([0, 0.5, 0.75, 1]), st.lists(st.integers(0, 10**6), min_size=1, max_size=5))
+def test_a_power_is_increasing_and_invertible_for_any_threshold(power, values):
+    warp, Y = lfi.gp.Power([power]), torch.tensor(values, dtype=torch.float64) / 1000
+    warp.adapt(Y, Y, Y)
+    probes = torch.cat([Y, Y.new_tensor([-3, 0, 1e-9, 1e7])]).unique().requires_grad_()
+    assert (warp(probes).diff() > 0).all()
+    assert_close(warp.inverse(warp(probes)), probes)
+    assert_close(torch.autograd.grad(warp(probes).sum(), probes)[0].log(), warp.log_slope(probes))
+
+
+@pytest.mark.parametrize("Y", [(5 * (LINE - 0.5).abs()).floor(), LINE - 0.5, 0 * LINE, 1e-9 * LINE])
+def test_zeros_negative_values_and_constants_are_ordinary(Y):
+    posterior = lfi.DiscrepancyPosterior(lfi.DiscrepancyGP(LINE[::4], Y[::4]).fit(), [(0, 1)])
+    log_prob = posterior.log_prob(LINE)
+    assert log_prob.isfinite().all()
+    assert Y[log_prob.argmax()] <= Y.quantile(0.1)
+
+
+def test_varying_noise_follows_the_truth():
+    X = torch.rand(300, 1, dtype=torch.float64)
+    Y = (4 * X).sin() + (0.05 + 0.5 * X**2) * torch.randn_like(X)
+    model = lfi.DiscrepancyGP(X, Y, noise=lfi.gp.VaryingNoise(), hyperparameters=lfi.gp.CCD()).fit()
+    probes = X.new_tensor([[0.1], [0.5], [0.9]])
+    truth = 0.05 + 0.5 * probes[:, 0] ** 2
+    assert_close(model.noise_variance(probes).sqrt().detach(), truth, rtol=0.25, atol=0)
+    assert_close(model._predictor().noise(probes).mean(0).sqrt(), truth, rtol=0.25, atol=0)
+
+
+def test_leave_one_out_against_deleting_each_point():
+    root = np.random.default_rng(0).normal(size=(6, 6))
+    K, r = root @ root.T + np.eye(6), np.arange(6.0)
+    expected = [
+        stats.multivariate_normal.logpdf(r, cov=K)
+        - stats.multivariate_normal.logpdf(r[others], cov=K[others][:, others])
+        for others in ~np.eye(6, dtype=bool)
+    ]
+    np.testing.assert_allclose(leave_one_out(torch.tensor(K), torch.tensor(r)), expected)
+
+
+def test_each_objective_is_best_at_its_own_fit(distances):
+    first, second = (
+        lfi.DiscrepancyGP(*distances, warp=None, hyperparameters=how).fit()
+        for how in (lfi.gp.MAP(), lfi.gp.LeaveOneOut())
+    )
+    assert first._loss(first._setting()) < first._loss(second._setting())
+    assert second._loss(second._setting()) < second._loss(first._setting())
+
+
+@pytest.mark.parametrize(
+    ("treatment", "slack"),
+    [(lfi.gp.CCD(), 1e-6), (lfi.gp.NUTS(200, 30, 1), 0.3)],
+    ids=["CCD", "NUTS"],
+)
+def test_integration_reproduces_a_gaussian(treatment, slack):
+    root = torch.eye(6, dtype=torch.float64).roll(1, 0) / 4 + torch.eye(6) / 2
+    truth = torch.distributions.MultivariateNormal(torch.arange(6.0).double(), root @ root.T)
+    points, log_weights = treatment.settings(lambda x: -truth.log_prob(x), truth.mean)
+    white = (points - truth.mean) @ root.inverse().T
+    assert (log_weights.exp() @ white).abs().max() < slack
+    assert_close(white.T * log_weights.exp() @ white, torch.eye(6).double(), atol=slack, rtol=slack)
+
+
+def test_botorchs_fit_and_state_dict(distances, bounds, fit):
+    model = fit(lfi.DiscrepancyGP(*distances, bounds=bounds, noise=lfi.gp.VaryingNoise()))
+    twin = lfi.DiscrepancyGP(*distances, bounds=bounds, noise=lfi.gp.VaryingNoise())
+    twin.load_state_dict(model.state_dict())
+    assert_close(
+        twin.posterior(bounds, None, True).variance, model.posterior(bounds, None, True).variance
+    )
+
+
+@pytest.mark.parametrize("option", ["mean", "noise", "hyperparameters", "warp"])
+def test_a_string_option_is_refused(option, distances):
+    with pytest.raises(TypeError, match=f"{option}='log'.*botorch_lfi.gp"):
+        lfi.DiscrepancyGP(*distances, **{option: "log"})
