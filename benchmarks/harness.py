@@ -29,6 +29,7 @@ def options(description: str | None, seeds: int = 10, parts: Iterable[str] = ())
         parser.error(f"no part {unknown.pop()!r}; choose among: {', '.join(parts)}")
     chosen.seeds = range(1 if chosen.quick else chosen.seeds)
     torch.set_num_threads(1)
+    run(lfi.problems.load("simple2d"), 0, budget=15)  # So that no timing includes an import.
     return chosen
 
 
@@ -68,6 +69,38 @@ def run(
         )
         draws = posterior.sample(DRAWS).cpu().numpy()
     return Run(study, posterior, draws, time.process_time() - start - simulating)
+
+
+def curve(
+    problem: Problem,
+    seed: int,
+    method: Any,
+    budgets: Sequence[int],
+    q: int = 5,
+    device: str = "cpu",
+) -> list[float]:
+    """The total variation from the reference, as one study reaches each budget."""
+    study, reference = (
+        lfi.Study(problem.prior, method, seed=seed, device=device),
+        problem.reference(),
+    )
+    options = {"q": q, "vectorized": method.repeats > 1, "progress": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        posteriors = (study.run(problem.simulator, budget, **options) for budget in budgets)
+        return [lfi.metrics.total_variation(quick_draws(p), reference) for p in posteriors]
+
+
+def quick_draws(posterior: Any) -> torch.Tensor:
+    """In one or two dimensions a grid is quicker than MCMC."""
+    prior = posterior.prior
+    if prior.dim > 2:
+        return posterior.sample(DRAWS)
+    side = 100 if prior.dim == 2 else 1000
+    X, generator = lfi.quadrature.grid(prior, side)[0], np.random.default_rng(0)
+    cells = generator.choice(len(X), DRAWS, p=posterior.log_prob(X).softmax(0).cpu().numpy())
+    jitter = X.new_tensor(generator.random((DRAWS, prior.dim)) - 0.5)
+    return X[cells] + jitter * prior.bounds.diff(dim=0) / side
 
 
 def spread(values: Any, digits: int = 3) -> str:

@@ -20,7 +20,7 @@ from .base import Design, Memory, Rule, State
 from .candidates import INSET, around, check_exploration, explore, from_unit, promising
 from .rules import acquisition_for, believing
 
-CANDIDATES, FLAT = 192, 0.3
+CANDIDATES, FLAT = 160, 0.3
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ class Greedy(_Optimised):
         for _ in range(q):
             search.set_pending(X)
             start = search.best_starts(1)
-            X = torch.cat([X, start[0] if search.flat else search.polish(start, steps=2)])
+            X = torch.cat(
+                [X, search.nudge(start[0]) if search.flat else search.polish(start, steps=2)]
+            )
         return X
 
 
@@ -123,9 +125,18 @@ class _Search(AcquisitionFunction):
         self.height = float(top.values[0].nan_to_num(neginf=0))
         self.depth = float((top.values[0] - top.values[-1]).nan_to_num(1, 1)) * 4 or 1.0
         # An integrated rule's value is the log of a gain. If sixteen candidates gain nearly as much
-        # as the best, so does the true optimum.
+        # as the best, gradients have little to add.
         self.flat = self.integrated and self.depth < 4 * FLAT
         return X[top.indices[:count]]
+
+    @torch.no_grad()
+    def nudge(self, start: Tensor) -> Tensor:
+        """The best of a `1 x d` point and some close by, at a fifth of the cost of `polish`."""
+        U = self.state.prior.box.transform(start).expand(32, -1)
+        steps = self.unit * torch.randn_like(U) * 10 ** -torch.rand_like(U[:, :1])
+        X = from_unit(self.state.prior, U + steps)[:, None]
+        X = torch.cat([start[None], X[self._usable(X)]])
+        return X[self.acquisition(X).nan_to_num(-math.inf).argmax()]
 
     @torch.enable_grad()
     def polish(self, starts: Tensor, steps: int) -> Tensor:

@@ -58,7 +58,7 @@ def descend(
     """Up to `steps` steps of L-BFGS-B on the parameters `free`, for a loss of order 1."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # At trial points of a line search.
-        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-4, "gtol": 2e-3}
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5, "gtol": 1e-3}
         scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds=bounds, options=options)
 
 

@@ -203,9 +203,9 @@ class Posterior(ABC):
         """The checks of whether this route suits the simulator."""
         return []
 
-    def _warnings(self) -> tuple[str, ...]:
-        """What a study says without being asked."""
-        return ()
+    def _vetted(self) -> tuple[Self, tuple[str, ...]]:
+        """The posterior that a study hands over, and what it warns of."""
+        return self, ()
 
     def _run(self, n: int, sampler: Sampler | None, seed: int) -> Chains:
         d = self.prior.dim

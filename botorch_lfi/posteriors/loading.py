@@ -39,6 +39,7 @@ _PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
     kind.__name__: kind
     for kind in (LogLikelihoodGP, DiscrepancyGP, LatentDeepGP, SummaryGP, Warp, Gaussian, Mishaps)
 }
+_ESTIMATES = {"mean": "_log_mean", "median": "_log_median", "cautious": "_log_cautious"}
 _POSTERIORS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (LogLikelihoodPosterior, DiscrepancyPosterior, QuantilePosterior, SummaryPosterior)
@@ -102,8 +103,7 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
     prior.box = Box(record["box"], record["logarithmic"])
     posterior = _POSTERIORS[record["kind"]](model.eval(), prior, **record["options"])
     if isinstance(posterior, PointwisePosterior):
-        choose = {"mean": posterior.mean_estimate, "median": posterior.median_estimate}
-        posterior = choose[record["estimate"]]()
+        posterior = posterior._estimated_by(_ESTIMATES[record["estimate"]])
     regions = [FailureRegion(U, struck) for U, struck in record["regions"]]
     feasibility = Feasibility(Box(*record["regions_box"]), regions) if regions else None
     return posterior._with(Provenance(record["seed"], feasibility, record["mishaps"]))

@@ -1,6 +1,7 @@
 """The posterior from a GP of the log-likelihood."""
 
 from statistics import NormalDist
+from typing import Self
 
 from torch import Tensor
 
@@ -8,6 +9,8 @@ from ..special import log_lognormal_variance
 from .pointwise import PointwisePosterior
 
 __all__ = ["LogLikelihoodPosterior"]
+
+UNSURE = 2.0  # A standard deviation of the log-likelihood.
 
 
 class LogLikelihoodPosterior(PointwisePosterior):
@@ -31,6 +34,25 @@ class LogLikelihoodPosterior(PointwisePosterior):
 
     def _log_median(self, X: Tensor) -> Tensor:
         return self.predictor.warp.inverse(self.predictor.mean(X)[0])
+
+    def _log_cautious(self, X: Tensor) -> Tensor:
+        """The median, pulled down towards a negligible level where the GP is very unsure."""
+        belief, best = self.predictor.at(X), self.predictor.targets.max()
+        lowered = belief.mean - 3 * (belief.variance.sqrt() - UNSURE).relu()
+        floor = belief.mean.minimum(best - 20 - 5 * self.prior.dim)
+        return self.predictor.warp.inverse(lowered.maximum(floor))[0]
+
+    def _vetted(self) -> tuple[Self, tuple[str, ...]]:
+        # One more point can make a polynomial trend swing up in a corner that has no evaluation.
+        predictor, d = self.predictor, self.prior.dim
+        heights = predictor.targets + self.prior.log_prob(predictor.train_X)
+        unsure = (predictor.at(self._particles.X).variance > (2 * UNSURE) ** 2).double().mean()
+        if unsure < 0.05 or (heights > heights.max() - 5 - d).sum() < 5 * d:
+            return self, ()
+        return self._estimated_by("_log_cautious"), (
+            f"The GP's median puts {unsure:.0%} of the mass where the GP is only guessing, so that "
+            "part is left out. Run with a larger budget to check it.",
+        )
 
     def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
         return self.predictor.warp.inverse(f[:, 0])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -59,8 +59,8 @@ class SummaryPosterior(Posterior):
             reproducible(self.predictor.at(self._particles.X), unmatched),
         ]
 
-    def _warnings(self) -> tuple[str, ...]:
-        return failing(self._objections())
+    def _vetted(self) -> tuple[Self, tuple[str, ...]]:
+        return self, failing(self._objections())
 
 
 def observing(model: Any, observed: Any) -> SummaryGP:

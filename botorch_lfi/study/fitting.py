@@ -23,7 +23,7 @@ from ..prior import Prior
 from .results import Results
 
 # The growth of the data at which hyperparameters are refined, and searched for afresh.
-REFINE_AT, SEARCH_AT = 1.1, 1.6
+REFINE_AT, SEARCH_AT = 1.1, 1.5
 
 
 @dataclass(frozen=True)

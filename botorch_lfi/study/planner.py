@@ -79,7 +79,7 @@ class Planner:
             )
         if self._posterior is None or self._posterior[0] is not results:
             posterior, _, _ = self._learn(results, self._last_fit().to_refine())
-            notes = posterior._warnings()
+            posterior, notes = posterior._vetted()
             if self._pressed(posterior).any():
                 notes += (str(inside(posterior._particles.X, posterior.prior)),)
             for note in notes:

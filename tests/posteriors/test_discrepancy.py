@@ -26,7 +26,10 @@ def test_every_pointwise_formula_against_sampling(threshold, treatment, distance
         chance = stats.norm.pdf(0.5, f, (noise + 0.09).sqrt())
     density = PRIOR.log_prob(X).exp() * torch.tensor(chance)
     assert_close(posterior.log_mean(X).exp(), density.mean(0), rtol=0.01, atol=0)
-    assert_close(posterior.log_variance(X).exp(), density.var(0), rtol=0.02, atol=0)
+    squares = (density - density.mean(0)).square()
+    error = squares.std(0) / len(squares) ** 0.5
+    assert (error < 0.03 * squares.mean(0)).all()
+    assert ((posterior.log_variance(X).exp() - squares.mean(0)).abs() < 4 * error).all()
     assert_close(posterior.log_median(X).exp(), density.median(0).values, rtol=0.015, atol=0)
     for level in (0.2, 0.9):
         quantile = density.quantile(level, dim=0)

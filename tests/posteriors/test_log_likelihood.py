@@ -1,3 +1,4 @@
+import pytest
 import torch
 from torch.distributions import Normal
 from torch.testing import assert_close
@@ -21,3 +22,14 @@ def test_equations_14_and_15_by_sampling_the_gp(gp):
     ]
     for ours, sampled in pairs:
         assert_close(ours.exp(), sampled, rtol=0.02, atol=0)
+
+
+def test_a_study_leaves_out_a_mode_that_is_only_an_extrapolation():
+    X = torch.cat([torch.linspace(-2, 2, 20), torch.linspace(5, 9, 10)]).double()[:, None]
+    Y = -60 * (1 - (-(X**2) / 20).exp()) + 3 * (X - 5).relu() ** 1.5
+    study = lfi.Study([(-3, 30)], lfi.LogLikelihood(1e-2), seed=0)
+    study.tell(X, Y)
+    with pytest.warns(UserWarning, match="only guessing"):
+        posterior = study.posterior()
+    assert (posterior.median_estimate().sample(1000) > 10).double().mean() > 0.05
+    assert (posterior.sample(1000) > 10).double().mean() < 0.005

@@ -195,7 +195,7 @@ class SummaryGP(Model):
         )
         self.zero_grad()
         with torch.no_grad():
-            looseness, warped = 1 + self.log_slack.exp() * excess, self.warp(Y)
+            looseness, warped = self._looseness(excess), self.warp(Y)
             self.centre.copy_(_weighted_mean(warped, looseness))
             eigenvalues, vectors = self._spectrum(looseness)
             rotated = vectors.T @ ((warped - self.centre) / looseness[:, None])[:, kept]
@@ -206,7 +206,7 @@ class SummaryGP(Model):
 
     def _loss(self, U: Tensor, Y: Tensor, excess: Tensor) -> Tensor:
         """For `B` proportional to `Sigma`, which then profiles out (Conti and O'Hagan, 2010)."""
-        kept, looseness = self.kept > 0, 1 + self.log_slack.exp() * excess
+        kept, looseness = self.kept > 0, self._looseness(excess)
         points, warped = self._embedder()(U), self.warp(Y)[:, kept]
         K = self.log_ratio.exp() * points.covariance(points) + torch.diag(looseness.square())
         root, (n, p) = factorise(K), warped.shape
@@ -217,6 +217,9 @@ class SummaryGP(Model):
         for name, (mean, sd) in HYPERPRIORS.items():
             penalty = penalty + ((self.get_parameter(name) - mean) / sd).square().sum() / 2
         return (misfit + penalty - self.warp.log_slope(Y)[:, kept].sum()) / (n * p)
+
+    def _looseness(self, excess: Tensor) -> Tensor:
+        return (1 + (self.log_slack.exp() * excess).square()).sqrt()
 
     def _target(self) -> Tensor:
         return self.train_Y.median(0).values if self.observed is None else self.observed
@@ -239,7 +242,10 @@ class SummaryGP(Model):
         # Enough must count in full to determine the noise, however far they all are.
         (n, d), h = self.train_X.shape, W.shape[-1]
         knee = distances.kthvalue(min(n, max(n // 4, 2 * (h + d) + 6))).values
-        return (distances - knee.clamp_min(math.sqrt(2 * h) + 3)).clamp(0, 1e8)
+        knee = knee.clamp_min(math.sqrt(2 * h) + 3)
+        # One that is far beyond nearly all the others has exploded, and is as good as left out.
+        beyond = (distances / (2 * distances.quantile(0.9).maximum(knee))).clamp(1, 1e3)
+        return ((distances - knee) * beyond**8).clamp(0, 1e8)
 
     def _embedder(self) -> Embedder:
         centre, terms = (
@@ -261,7 +267,7 @@ class SummaryGP(Model):
         if self._cached is not None and self._cached.train_X is self.train_X:
             return self._cached
         excess, (W, amplitudes), kept = self._excess(), self._whitening(), self.kept > 0
-        looseness, target = 1 + self.log_slack.exp() * excess, self.warp(self._target())
+        looseness, target = self._looseness(excess), self.warp(self._target())
         spectrum = self._spectrum(looseness)
         # Sigma is itself an estimate; its inverse is too large by this factor on average.
         h, signal = len(amplitudes), spectrum[0] * amplitudes.median()

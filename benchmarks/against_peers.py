@@ -1,0 +1,95 @@
+"""Accuracy and overhead beside PyVBMC and ELFI, each in an environment of its own.
+
+A peer's runs are kept in benchmarks/.runs, since they take hours. Delete that folder after any
+change of machine. The quick mode leaves the peers out.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import curve, options, run, spread, table
+from matplotlib import pyplot as plt
+
+import botorch_lfi as lfi
+
+HERE = Path(__file__).parent
+PACKAGES = {"pyvbmc": "pyvbmc==1.5.0", "elfi": "elfi==0.8.8"}
+PROBLEMS = {
+    "pyvbmc": ["banana2d", "bimodal2d", "ricker", "banana6d", "bimodal6d"],
+    "elfi": ["gaussian2d", "gaussian3d"],
+}
+
+
+def peer_run(peer: str, name: str, seed: int) -> Any:
+    """The peer's `seconds`, and its `draws` after each of some numbers of `evaluations`."""
+    path, home = HERE / ".runs" / f"{peer}-{name}-{seed}.npz", HERE / ".peers" / peer
+    if not path.exists():
+        if not (home / "installed").exists():
+            subprocess.run([sys.executable, "-m", "venv", home], check=True)
+            subprocess.run([home / "bin/pip", "install", PACKAGES[peer], "lazy-loader"], check=True)
+            (home / "installed").touch()
+        path.parent.mkdir(exist_ok=True)
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
+        command = [home / "bin/python", HERE / "peer.py", peer, name, str(seed), path]
+        subprocess.run(command, check=True, env=environment)
+    return np.load(path)
+
+
+def seeds_for(peer: str, name: str, chosen: Any) -> range:
+    """Three will do where the peer takes minutes."""
+    return chosen.seeds[:3] if peer == "elfi" or "6d" in name else chosen.seeds
+
+
+def compare(peer: str, name: str, chosen: Any, q: int = 5) -> list[str]:
+    """One row of the table."""
+    problem, seeds = lfi.problems.load(name), seeds_for(peer, name, chosen)[: 3 if q == 1 else None]
+    budget, reference = 15 if chosen.quick else None, problem.reference()
+    ours = [run(problem, seed, budget=budget, q=q, device=chosen.device) for seed in seeds]
+    sides = [[(r.draws, r.seconds) for r in ours]]
+    if not chosen.quick:
+        theirs = [peer_run(peer, name, seed) for seed in seeds]
+        sides.append([(r["draws"][-1], r["seconds"]) for r in theirs])
+    errors = [[lfi.metrics.total_variation(draws, reference) for draws, _ in s] for s in sides]
+    times = [np.median([seconds for _, seconds in side]) for side in sides]
+    cells = spread(errors[0]), spread(errors[-1]), f"{times[0]:.1f}", f"{times[-1]:.0f}"
+    return [name, str(len(seeds)), str(q), *cells, f"{times[-1] / times[0]:.0f}"]
+
+
+def plot(chosen: Any) -> None:
+    """Error against evaluations, for three seeds of each side."""
+    names = ["banana2d"] if chosen.quick else ["banana2d", "ricker", "banana6d"]
+    figure, axes = plt.subplots(1, len(names), figsize=(10, 3), squeeze=False, layout="constrained")
+    for ax, name in zip(axes[0], names, strict=True):
+        problem = lfi.problems.load(name)
+        budgets = [15] if chosen.quick else [problem.budget * k // 5 for k in range(1, 6)]
+        for seed in chosen.seeds[:3]:
+            errors = curve(problem, seed, problem.method(), budgets, device=chosen.device)
+            ax.semilogy(budgets, errors, ".-", color="C0", label=None if seed else "botorch_lfi")
+            if not chosen.quick:
+                theirs, reference = peer_run("pyvbmc", name, seed), problem.reference()
+                errors = [lfi.metrics.total_variation(d, reference) for d in theirs["draws"]]
+                label = None if seed else "PyVBMC"
+                ax.semilogy(theirs["evaluations"], errors, color="C1", lw=1, label=label)
+        ax.set(title=name, xlabel="evaluations", ylim=(0.02, 1.1))
+    axes[0, 0].set_ylabel("total variation")
+    axes[0, 0].legend()
+    if not chosen.quick:
+        figure.savefig(HERE.parent / "docs" / "error.png", dpi=90)
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__, parts=["pyvbmc", "sequential", "elfi", "plot"])
+    header = ["Problem", "Seeds", "Our q", "Our TV", "Their TV", "Our s", "Their s", "Ratio"]
+    count = 1 if chosen.quick else None
+    for part in chosen.parts:
+        if part == "plot":
+            plot(chosen)
+        elif part == "sequential":
+            names = ["banana2d", "ricker", "banana6d"][:count]
+            table(header, (compare("pyvbmc", name, chosen, q=1) for name in names))
+        else:
+            table(header, (compare(part, name, chosen) for name in PROBLEMS[part][:count]))

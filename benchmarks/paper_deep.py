@@ -1,0 +1,123 @@
+"""Aushev et al. (2022): a GP against deep GPs and neural estimators, at 200 simulations.
+
+Cells are Wasserstein distances, in the reference's standard deviations. The part `neural` needs
+`pip install sbi`, and the quick mode leaves it out.
+"""
+
+import contextlib
+import io
+import tempfile
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sbibm_tasks
+import torch
+from harness import DRAWS, options, quick_draws, run, spread, table
+
+import botorch_lfi as lfi
+from botorch_lfi.problems import Problem
+from botorch_lfi.problems.problem import Array, corners
+
+MODELS = {
+    "GP": lfi.DiscrepancyGP,
+    "LV-2GP": lfi.LatentDeepGP,
+    "LV-GP": partial(lfi.LatentDeepGP, layers=1),
+    "2GP": partial(lfi.LatentDeepGP, latent=False),
+}
+TOYS = ["te1", "te2", "te3"]
+
+
+def distance(draws: Any, problem: Problem) -> float:
+    """From the reference."""
+    reference = problem.reference()
+    return lfi.metrics.wasserstein(
+        np.asarray(draws) / reference.std(0), reference / reference.std(0)
+    )
+
+
+def row(label: str, cases: list[tuple[Problem, int]], models: list[str], chosen: Any) -> list[str]:
+    """A cell for each model, and last the same LV-2GP runs with the posterior of eq. 25."""
+    found: dict[str, list[float]] = {name: [] for name in [*models, "eq. 25"]}
+    for problem, seed in cases:
+        own = getattr(problem.method(), "distance", None)
+        for name in models:
+            method = lfi.Discrepancy(problem.observed, distance=own, model=MODELS[name])
+            result = run(
+                problem,
+                seed,
+                method,
+                12 if chosen.quick else 200,
+                12 if chosen.quick else 10,
+                chosen.device,
+            )
+            found[name].append(distance(result.draws, problem))
+            if name == "LV-2GP":
+                other = lfi.QuantilePosterior(result.posterior.model, problem.prior)
+                found["eq. 25"].append(distance(quick_draws(other).cpu(), problem))
+    return [label, *(spread(values, 2) for values in found.values())]
+
+
+def toys(chosen: Any) -> None:
+    """TE1 to TE3."""
+    names, models = (TOYS[:1], ["LV-2GP"]) if chosen.quick else (TOYS, list(MODELS))
+    rows = (
+        row(n, [(lfi.problems.load(n), s) for s in chosen.seeds], models, chosen) for n in names
+    )
+    table(["Problem", *models, "LV-2GP, eq. 25"], rows)
+
+
+def simulators(chosen: Any) -> None:
+    """Three seeds of each of the paper's two, and two moons' observations 1 to 3."""
+    cases = {
+        name: [(lfi.problems.load(name), s) for s in chosen.seeds[:3]]
+        for name in ("tuberculosis", "navigation_world")
+    }
+    cases["two_moons"] = [(sbibm_tasks.load("two_moons", s + 1), s) for s in chosen.seeds[:3]]
+    models = ["GP", "LV-2GP"]
+    table(
+        ["Problem", *models, "LV-2GP, eq. 25"],
+        (row(name, own, models, chosen) for name, own in cases.items()),
+    )
+
+
+def neural_draws(problem: Problem, estimator: str, seed: int) -> Array:
+    """sbi's neural posterior estimation on its defaults, from 200 prior simulations."""
+    from sbi.inference import NPE
+    from sbi.utils import BoxUniform
+
+    torch.manual_seed(seed)
+    prior = BoxUniform(*torch.tensor(corners(problem.prior), dtype=torch.float32))
+    theta = prior.sample((200,))
+    outputs = torch.tensor(problem.simulator(theta.numpy(), np.random.default_rng(seed))).float()
+    with (
+        tempfile.TemporaryDirectory() as logs,
+        contextlib.chdir(logs),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
+        inference = NPE(prior, estimator, show_progress_bars=False)
+        inference.append_simulations(theta, outputs).train()
+    observed = torch.tensor(problem.observed).float()
+    return inference.build_posterior().sample((DRAWS,), observed, show_progress_bars=False).numpy()
+
+
+def neural(chosen: Any) -> None:
+    """A masked autoregressive flow and a mixture density network."""
+    rows = (
+        [
+            p.name,
+            *(
+                spread([distance(neural_draws(p, kind, s), p) for s in chosen.seeds], 2)
+                for kind in ("maf", "mdn")
+            ),
+        ]
+        for p in map(lfi.problems.load, TOYS)
+    )
+    table(["Problem", "MAF", "MDN"], rows)
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (toys, simulators, neural)}
+    chosen = options(__doc__, seeds=5, parts=parts)
+    for part in ["toys"] if chosen.quick else chosen.parts:
+        parts[part](chosen)

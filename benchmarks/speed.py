@@ -1,0 +1,131 @@
+"""The cached look-ahead against `model.posterior`, the population against NUTS, and scaling."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import scipy
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.optim import optimize_acqf
+from harness import options, table
+from torch import Tensor
+
+import botorch_lfi as lfi
+from botorch_lfi.special import log_lognormal_iqr
+
+
+class PlainIMIQR(AcquisitionFunction):
+    """The same rule, from `model.posterior` of the batch and the integration points together."""
+
+    def __init__(self, cached: lfi.IMIQR) -> None:
+        super().__init__(cached.model)
+        self.cached, self.X_pending = cached, None
+
+    def forward(self, X: Tensor) -> Tensor:
+        cached, s = self.cached, len(self.cached.points)
+        fixed = (
+            cached.points if self.X_pending is None else torch.cat([cached.points, self.X_pending])
+        )
+        both = torch.cat([fixed.expand(len(X), -1, -1), X], -2)
+        joint = self.model.posterior(both).distribution
+        K, noise = joint.covariance_matrix, cached.model.noise_variance(both[:, s:])
+        cross = K[:, s:, :s]
+        removed = (cross * torch.linalg.solve(K[:, s:, s:] + noise.diag_embed(), cross)).sum(-2)
+        risk = log_lognormal_iqr(joint.mean[:, :s], joint.variance[:, :s], removed)
+        left = ((risk + cached._log_node_weights).logsumexp(-1) - cached._log_loss_now).clamp_max(0)
+        return (1e-9 - left.expm1()).log() - left
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    """On the clock if there is a GPU, and else processor time."""
+    on_gpu = torch.cuda.is_initialized()
+    clock = time.perf_counter if on_gpu else time.process_time
+    start = clock()
+    function()
+    if on_gpu:
+        torch.cuda.synchronize()
+    return clock() - start
+
+
+def data(n: int, dim: int, device: str) -> tuple[lfi.Prior, Tensor, Tensor]:
+    """A wavy Gaussian log-likelihood, with noise of variance 1."""
+    prior = lfi.Prior([(-3, 3)] * dim).to(device)
+    X = prior.sample(n, seed=0) * 0.8
+    return prior, X, ((2 * X).sin() - X**2 / 2).sum(-1) + torch.randn_like(X[:, 0])
+
+
+def look_ahead(chosen: Any) -> None:
+    """A greedy batch of 5, with 200 evaluations and 400 integration points."""
+    n, s, q = (20, 20, 2) if chosen.quick else (200, 400, 5)
+    prior, X, Y = data(n, 3, chosen.device)
+    model = lfi.LogLikelihoodGP(X, Y, 1.0, prior=prior).fit()
+    points = lfi.LogLikelihoodPosterior(model, prior).sample(s, seed=0)
+    plain = PlainIMIQR(lfi.IMIQR(model, prior, points=points))
+    torch.testing.assert_close(plain(X[:4, None]), plain.cached(X[:4, None]), atol=1e-3, rtol=0)
+
+    def batch(build: Callable[[], AcquisitionFunction]) -> float:
+        torch.manual_seed(0)
+        return seconds(
+            lambda: optimize_acqf(build(), prior.bounds, q, 8, s // 2 + 56, sequential=True)
+        )
+
+    ours, theirs = batch(lambda: lfi.IMIQR(model, prior, points=points)), batch(lambda: plain)
+    table(
+        ["Cached, s", "`model.posterior`, s", "Ratio"],
+        [[f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}"]],
+    )
+
+
+def samplers(chosen: Any) -> None:
+    """Effective draws a second, the tempered start included."""
+    prior, X, Y = data(20 if chosen.quick else 200, 3, chosen.device)
+    posterior = lfi.LogLikelihoodPosterior(lfi.LogLikelihoodGP(X, Y, 1.0, prior=prior).fit(), prior)
+
+    def rate(n: int, sampler: Any) -> float:
+        found = []
+        spent = seconds(lambda: found.append(posterior.mcmc(n, sampler=sampler, seed=0)))
+        return found[0].ess.min().item() / spent
+
+    nuts = lfi.sampling.NUTS(2, 2) if chosen.quick else lfi.sampling.NUTS()
+    ours, theirs = rate(4000, None), rate(32 if chosen.quick else 1000, nuts)
+    table(
+        ["Population, draws/s", "NUTS, draws/s", "Ratio"],
+        [[f"{ours:.0f}", f"{theirs:.1f}", f"{ours / theirs:.0f}"]],
+    )
+
+
+def scale(chosen: Any) -> None:
+    """Batches between refits in 10-D, and the cost of a batch by integration points."""
+    small, large, most = (45, 60, 4) if chosen.quick else (200, 2000, 50)
+    rows = []
+    for n, sizes in ((small, [most]), (large, [most // 2, most])):
+        prior, X, Y = data(n, 10, chosen.device)
+        study = lfi.Study(prior, lfi.LogLikelihood(1.0), seed=0)
+        study.tell(X, Y)
+        rows.append([f"{n} evaluations: the first fit, and one point", seconds(study.ask)])
+        for q in sizes:
+            study.drop()
+            rows.append([f"{n} evaluations: a batch of {q}", seconds(partial(study.ask, q))])
+    model = study.posterior().model
+    for s in (large // 2, large, 2 * large):
+        acquisition = lfi.IMIQR(model, prior, points=prior.sample(s, seed=0) / 2)
+        spent = seconds(torch.no_grad()(partial(acquisition, X[:, None] / 2)))
+        rows.append([f"{large} evaluations: {large} candidates, {s} integration points", spent])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**30 if sys.platform == "darwin" else 2**20
+    )
+    table(["In 10-D", "Seconds"], [[label, f"{spent:.1f}"] for label, spent in rows])
+    print(f"\nPeak memory of the process: {peak:.2f} GB")
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (scale, look_ahead, samplers)}
+    chosen = options(__doc__, parts=parts)
+    print(f"Python {sys.version.split()[0]}, scipy {scipy.__version__}")
+    for part in chosen.parts:
+        torch.manual_seed(0)
+        parts[part](chosen)

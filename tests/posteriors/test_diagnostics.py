@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Normal
+
+import botorch_lfi as lfi
+from botorch_lfi.models.stock import JointPredictor, predictor_of
+from botorch_lfi.posteriors.diagnostics import mixed
+from botorch_lfi.sampling import Chains
+
+BOX = [(-4, 4), (-4, 4)]
+
+
+def posterior_of(X, prior=BOX, centre=0.0, noise=0.3, claimed=0.09):
+    Y = -(X - centre).square().sum(-1) / 2 + noise * torch.randn(len(X))
+    return lfi.LogLikelihoodPosterior(lfi.LogLikelihoodGP(X, Y, claimed, prior=prior).fit(), prior)
+
+
+def failed(posterior):
+    return {check.name for check in posterior.diagnostics() if not check.passed}
+
+
+@pytest.fixture
+def X():
+    return lfi.Prior(BOX).sample(100, seed=0)
+
+
+def test_a_good_run_passes_and_says_so(X):
+    posterior = posterior_of(X)
+    assert posterior.diagnostics().passed
+    assert "FAIL" not in str(posterior.diagnostics())
+    assert posterior.summary().warnings == ()
+
+
+def test_noise_that_is_understated(X):
+    posterior = posterior_of(torch.cat([X, X / 3, X / 3]), noise=1.0)
+    assert "residuals" in failed(posterior)
+    assert "noise variances" in str(posterior.summary())
+
+
+def test_mass_with_no_evaluation_nearby(X):
+    assert "support" in failed(posterior_of(X[X.norm(dim=-1) > 3]))
+
+
+def test_too_little_to_go_on(X):
+    assert "precision" in failed(posterior_of(X[:12], noise=3.0, claimed=9.0))
+
+
+def test_a_prior_that_was_never_explored(X):
+    assert failed(posterior_of(X / 2)) == {"exploration"}
+
+
+def test_mass_against_the_search_box(X):
+    assert "box" in failed(posterior_of(0.8 * X, [Normal(0.0, 1.0)] * 2, centre=7.0))
+
+
+def test_chains_that_disagree():
+    chains = Chains(torch.zeros(2, 3, 1), torch.tensor([1.4]), torch.tensor([3.0]), ("a",))
+    assert not mixed(chains).passed and "1.40" in str(mixed(chains))
+
+
+def test_two_branches_under_a_plain_gp(two_branches):
+    posterior = lfi.DiscrepancyPosterior(lfi.DiscrepancyGP(*two_branches).fit(), [(0, 1)])
+    assert "shape" in failed(posterior)
+    assert "LatentDeepGP" in str(posterior.summary())
+
+
+@pytest.mark.parametrize("kind", ["cached", "joint"])
+def test_residuals_against_refitting_without_each_point(kind, stock_gp, data):
+
+    X, Y, noise = data[0], data[1][:, 0], predictor_of(stock_gp).noise(data[0])[0]
+    K = stock_gp.covar_module(stock_gp.transform_inputs(X)).to_dense() * Y.var() + noise.diag()
+    centred, expected = Y - Y.mean() - Y.std() * stock_gp.mean_module.constant, []
+    for others in torch.tensor(~np.eye(len(X), dtype=bool)):
+        gain = torch.linalg.solve(K[others][:, others], K[others][:, ~others])[:, 0]
+        variance = K[~others][:, ~others] - gain @ K[others][:, ~others]
+        expected.append(((centred[~others] - gain @ centred[others]) / variance.sqrt()).item())
+    predictor = predictor_of(stock_gp) if kind == "cached" else JointPredictor(stock_gp)
+    np.testing.assert_allclose(predictor.residuals()[:, 0], expected, atol=1e-3)

@@ -1,0 +1,144 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from scipy import stats
+from torch import distributions as dist
+from torch.testing import assert_close
+
+import botorch_lfi as lfi
+
+STORED = Path(__file__).parent / "format1"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "posterior.json"
+
+
+def assert_round_trip(posterior, path, **options):
+    posterior.save(path)
+    loaded, X = lfi.load_posterior(path, **options), posterior.prior.sample(50)
+    assert (type(loaded), loaded.prior.names) == (type(posterior), posterior.prior.names)
+    assert_close(loaded.prior.bounds, posterior.prior.bounds)
+    assert_close(loaded.log_prob(X), posterior.log_prob(X))
+    return loaded
+
+
+def test_every_route_round_trips(path, gp, distances, bounds, deep_gp, summary_gp):
+    options = {
+        "mean": lfi.gp.ZeroMean(),
+        "noise": lfi.gp.VaryingNoise(2),
+        "hyperparameters": lfi.gp.CCD(),
+    }
+    unusual = lfi.DiscrepancyGP(*distances, **options).fit()
+    for posterior in (
+        lfi.LogLikelihoodPosterior(gp, bounds).mean_estimate(),
+        lfi.DiscrepancyPosterior(unusual, bounds, lfi.thresholds.Gaussian(0.5, 0.2)),
+        lfi.DiscrepancyPosterior(deep_gp, [(0, 1)]),
+        lfi.QuantilePosterior(deep_gp, [(0, 1)], quantile=0.2),
+        lfi.SummaryPosterior(summary_gp, [(-2, 2)] * 2, observed=[0, 0, 0]),
+    ):
+        assert_round_trip(posterior, path)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"a": dist.StudentT(3.0, 0.0, 1.0), "b": stats.gamma(2, scale=2)},
+        [pyro.distributions.Normal(0.0, 1.0), dist.LogNormal(0.0, 1.0)],
+        dist.MultivariateNormal(torch.tensor([0.0, 4]), precision_matrix=torch.eye(2) + 0.5),
+        dist.Independent(dist.Uniform(torch.tensor([-3.0, 0]), torch.tensor([3.0, 8])), 1),
+        lfi.Prior([dist.Normal(0.0, 1.0), (0, 8)], bounds=[[-1, 2], [np.inf, 6]]),
+    ],
+)
+def test_priors_round_trip(prior, gp, path):
+    assert_round_trip(lfi.LogLikelihoodPosterior(gp, prior), path)
+
+
+def test_a_study_keeps_its_failing_region_and_its_draws(path):
+    def simulator(theta):
+        return np.nan if theta[0] > 0.5 else -1e3 * theta[0] ** 4
+
+    study = lfi.Study([dist.Normal(0.0, 1.0)], lfi.LogLikelihood(0), seed=0)
+    posterior = study.run(simulator, 30, progress=False)
+    loaded = assert_round_trip(posterior, path)
+    assert str(loaded.summary()) == str(posterior.summary())
+
+
+def test_a_posterior_is_saved_as_it_was_built(path, data, bounds):
+    model = lfi.LogLikelihoodGP(*data)
+    posterior = lfi.LogLikelihoodPosterior(model, bounds)
+    model.fit()
+    assert_round_trip(posterior, path)
+
+
+def test_code_is_never_saved_and_must_be_given_again(path, data, bounds, fit):
+    prior = lfi.Prior(bounds, constraint=lambda X: X[:, 0] < 1)
+    posterior = lfi.LogLikelihoodPosterior(fit(SingleTaskGP(*data)), prior)
+    with pytest.warns(UserWarning, match="pass it again"):
+        assert_round_trip(posterior, path, prior=prior, model=SingleTaskGP)
+    with pytest.raises(ValueError, match="prior="):
+        lfi.load_posterior(path)
+    with pytest.raises(ValueError, match="model="):
+        lfi.load_posterior(path, prior=prior)
+
+
+@pytest.mark.parametrize("name", ["os.system", "torch.utils", "scipy.describe", "eval", "Study"])
+def test_a_file_can_name_only_known_classes(name, path, gp, bounds):
+    lfi.LogLikelihoodPosterior(gp, bounds).save(path)
+    record = json.loads(path.read_text())
+    record["model"]["recipe"]["class"] = name
+    path.write_text(json.dumps(record))
+    with pytest.raises(ValueError, match=f"damaged.*KeyError.*{name}"):
+        lfi.load_posterior(path)
+
+
+def test_other_files_and_newer_formats_are_refused(path):
+    path.write_bytes(b"\x80\x04pickle")
+    with pytest.raises(ValueError, match="not a saved posterior"):
+        lfi.load_posterior(path)
+    path.write_text('{"format": "botorch_lfi posterior", "version": 99}')
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        lfi.load_posterior(path)
+
+
+@pytest.mark.parametrize("name", ["log_likelihood", "discrepancy", "deep", "summaries"])
+def test_format_1_always_opens_with_the_same_density(name):
+    expected = json.loads((STORED / "expected.json").read_text())
+    posterior = lfi.load_posterior(STORED / f"{name}.json")
+    np.testing.assert_allclose(posterior.log_prob(expected["X"]), expected[name], rtol=1e-5)
+
+
+def test_arviz_gets_the_chains_and_the_names(gp):
+    posterior = lfi.LogLikelihoodPosterior(gp, {"rate": (-3, 3), "size": (0, 8)})
+    variables = posterior.to_arviz().posterior
+    assert dict(variables["rate"].sizes) == {"chain": 256, "draw": 16}
+    assert float(variables["size"].mean()) == pytest.approx(posterior.summary().mean[1].item())
+
+
+def test_a_missing_extra_is_named(gp, bounds, monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(ImportError, match=r"arviz.*\[export\]"):
+        lfi.LogLikelihoodPosterior(gp, bounds).to_arviz()
+
+
+def test_the_likelihood_is_a_pyro_factor():
+    X = torch.linspace(-4, 4, 20, dtype=torch.float64)[:, None]
+    posterior = lfi.LogLikelihoodPosterior(
+        lfi.LogLikelihoodGP(X, -((X - 1) ** 2) / 2, 0).fit(), [(-4, 4)]
+    )
+
+    def model():
+        theta = pyro.sample("theta", pyro.distributions.Normal(0.0, 1.0))
+        pyro.factor("simulator", posterior.log_likelihood(theta))
+
+    mcmc = pyro.infer.MCMC(pyro.infer.NUTS(model), 200, 30, disable_progbar=True)
+    mcmc.run()
+    draws = mcmc.get_samples()["theta"]
+    assert (draws.mean().item(), draws.std().item()) == pytest.approx((0.5, 0.5**0.5), abs=0.2)

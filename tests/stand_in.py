@@ -1,0 +1,107 @@
+"""A stand-in for a GPU: tensors that claim to be on the meta device, and compute on the CPU.
+
+As with CUDA, an operation that mixes them with CPU tensors fails, and so does `.numpy()`.
+"""
+
+from contextlib import contextmanager
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
+MAY_MIX = {aten.copy_.default, aten.index.Tensor, aten.index_put_.default}
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, values):
+        shell = torch.Tensor._make_wrapper_subclass(
+            cls,
+            values.shape,
+            values.stride(),
+            values.storage_offset(),
+            dtype=values.dtype,
+            device=META,
+        )
+        shell.held = values
+        return shell
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return dispatch(function, args, kwargs or {})
+
+    def tolist(self):
+        return self.held.tolist()
+
+    def __repr__(self):
+        return f"Remote({self.tolist()})"
+
+    def __format__(self, spec):
+        return format(self.tolist(), spec)
+
+    def __deepcopy__(self, memo):
+        twin = self.detach().clone().requires_grad_(self.requires_grad)
+        if isinstance(self, torch.nn.Parameter):
+            twin = torch.nn.Parameter(twin, self.requires_grad)
+        return memo.setdefault(id(self), twin)
+
+
+def dispatch(function, args, kwargs):
+    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+    remote = any(isinstance(x, Remote) for x in tensors)
+    strays = [x for x in tensors if not isinstance(x, Remote) and x.ndim > 0]
+    if (
+        remote
+        and strays
+        and not (
+            function in MAY_MIX and (isinstance(args[0], Remote) or function is aten.copy_.default)
+        )
+    ):
+        raise RuntimeError(f"{function} mixes devices")
+    if kwargs.get("device") is not None:
+        remote, kwargs = kwargs["device"] == META, kwargs | {"device": CPU}
+    plain, options = tree_map(lambda x: x.held if isinstance(x, Remote) else x, (args, kwargs))
+    result = function(*plain, **options)
+    if torch.Tag.inplace_view in function.tags and remote:
+        with torch.utils._mode_utils.no_dispatch():
+            args[0].as_strided_(result.shape, result.stride())
+    if plain and result is plain[0] and function._schema.is_mutable:
+        return args[0]
+    return tree_map(lambda x: Remote(x) if remote and isinstance(x, torch.Tensor) else x, result)
+
+
+class Operations(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        return dispatch(function, args, kwargs or {})
+
+
+class Literals(TorchFunctionMode):
+    """torch discards the data of a literal on the meta device, so it is built on the CPU first."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function is torch.Tensor.new_tensor:
+            like, data = args
+            function, args, kwargs = (
+                torch.tensor,
+                (data,),
+                {"dtype": like.dtype, "device": like.device} | kwargs,
+            )
+        if function in (torch.tensor, torch.as_tensor) and str(kwargs.get("device")) == "meta":
+            return function(
+                *args, **kwargs | {"device": getattr(args[0], "device", None) or CPU}
+            ).to(META)
+        if function is torch.Tensor.__setitem__ and isinstance(args[2], int | float):
+            args = *args[:2], torch.tensor(args[2], dtype=args[0].dtype).to(args[0].device)
+        return function(*args, **kwargs)
+
+
+@contextmanager
+def stand_in():
+    """Gives the device's name."""
+    with Literals(), Operations():
+        yield "meta"

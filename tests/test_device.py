@@ -1,0 +1,72 @@
+"""Every route keeps to its device: a stand-in, or the real one of `pytest --device cuda`."""
+
+import runpy
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Normal
+
+import botorch_lfi as lfi
+from botorch_lfi.box import Box
+from botorch_lfi.models.deep import training
+
+stand_in = runpy.run_path(str(Path(__file__).with_name("stand_in.py")))["stand_in"]
+
+PRIOR = {"a": Normal(0.0, 1.0), "b": (-2, 2)}
+SMALL_DEEP_GP = partial(lfi.LatentDeepGP, inducing=6)
+ROUTES = {
+    "log-likelihood": lfi.LogLikelihood(),
+    "synthetic": lfi.SyntheticLikelihood([0, 0], repeats=8, design=lfi.design.Joint(0)),
+    "discrepancy": lfi.Discrepancy([0, 0], distance=lfi.distances.Weighted([1, 2])),
+    "portfolio": lfi.Discrepancy(
+        [0, 0], design=lfi.design.Explorer([lfi.LCB, lfi.design.RandMaxVar()])
+    ),
+    "deep": lfi.Discrepancy([0, 0], model=SMALL_DEEP_GP),
+    "summaries": lfi.Summaries([0, 0]),
+}
+
+
+@pytest.fixture
+def device(request, monkeypatch):
+    monkeypatch.setattr(training, "ROUND", 1)
+    real = request.config.getoption("--device")
+    return partial(nullcontext, real) if real else stand_in
+
+
+def run(method, device):
+    rng, study = np.random.default_rng(0), lfi.Study(PRIOR, method, seed=0, device=device)
+    X = lfi.Prior(PRIOR).sample(method.initial_size(2) + 12, seed=0).numpy()
+    Y = rng.normal(X[:, None], 0.3, (len(X), method.repeats, 2)).squeeze()
+    Y = -np.square(Y).sum(-1) if method.shape == () else Y
+    Y[X[:, 1] > 1] = np.nan
+    study.tell(X, Y)
+    study.ask(1)
+    batch, posterior = study.ask(2), study.posterior()
+    chains = posterior.mcmc(32, sampler=lfi.sampling.Population(8, 0, 1))
+    return batch, chains.draws, posterior.log_prob(batch), study.Y
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree", "error:The model")
+@pytest.mark.parametrize("name", ROUTES)
+def test_a_route_stays_on_its_device(name, device):
+    with device() as name_of_device:
+        for values in run(ROUTES[name], name_of_device):
+            assert values.device.type == torch.device(name_of_device).type
+            assert values.isfinite().all()
+
+
+def test_a_stray_cpu_tensor_is_caught(device, monkeypatch):
+    transform = Box.transform
+    monkeypatch.setattr(Box, "transform", lambda box, X: transform(box, X) + torch.zeros(2))
+    with device() as name, pytest.raises(RuntimeError, match="device"):
+        run(ROUTES["log-likelihood"], name)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has CUDA")
+def test_a_missing_gpu_is_named_at_once():
+    with pytest.raises(ValueError, match="no CUDA device"):
+        lfi.Study(PRIOR, lfi.LogLikelihood(), device="cuda")
