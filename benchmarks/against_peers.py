@@ -20,7 +20,7 @@ HERE = Path(__file__).parent
 PACKAGES = {"pyvbmc": "pyvbmc==1.5.0", "elfi": "elfi==0.8.8"}
 PROBLEMS = {
     "pyvbmc": ["banana2d", "bimodal2d", "ricker", "banana6d", "bimodal6d"],
-    "elfi": ["gaussian2d", "gaussian3d"],
+    "elfi": ["gaussian2d"],
 }
 
 

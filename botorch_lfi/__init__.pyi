@@ -17,6 +17,8 @@ from .acquisition.log_likelihood import EIV as EIV
 from .acquisition.log_likelihood import IMIQR as IMIQR
 from .acquisition.log_likelihood import MaxIQR as MaxIQR
 from .acquisition.log_likelihood import MaxV as MaxV
+from .acquisition.lookahead import Integrated as Integrated
+from .acquisition.lookahead import Pointwise as Pointwise
 from .acquisition.summaries import SummaryVariance as SummaryVariance
 from .estimate import Estimate as Estimate
 from .methods.discrepancy import Discrepancy as Discrepancy

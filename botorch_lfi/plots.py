@@ -81,7 +81,7 @@ def acquisition(function: AcquisitionFunction, prior: Any = None) -> Any:
     figure, (ax,) = _panels(1)
     clipped = values.maximum(values.quantile(0.2)).reshape(X.shape[:-1])
     _panel(ax, prior, X, clipped, f"{type(function).__name__} (lowest fifth clipped)")
-    ax.plot(*[*best, values.max().item()][:2], "*", color=RED, ms=13, label="best")
+    ax.plot(*[*best, values.max().item()][:2], "*", color=RED, ms=13, clip_on=False, label="best")
     pending = getattr(function, "X_pending", None)
     if pending is not None:
         heights = pending[:, 1] if prior.dim == 2 else clipped.min().expand(len(pending))

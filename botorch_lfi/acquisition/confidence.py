@@ -68,12 +68,12 @@ class LCB(Pointwise):
         gaps = torch.cdist(best, U).topk(min(3, len(U)), largest=False).values[:, -1]
         self._radius = (gaps.median() / 2).clamp(1e-3, 0.02)
 
-    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         bonus = self.beta**0.5 * remaining(belief.variance, reduction).sqrt()
         return (bonus - belief.mean) / self._unit
 
     def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
-        return self.predictor.log_weights.exp() @ self._log_risk(belief, reduction)
+        return self.predictor.log_weights.exp() @ self.log_risk(belief, reduction)
 
     def _terms(self, X: Tensor) -> Tensor:
         pending = X[0, :0] if self.X_pending is None else self.X_pending

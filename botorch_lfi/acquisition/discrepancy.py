@@ -27,7 +27,7 @@ class _Acceptance(LookAhead):
     def _prepare(self) -> None:
         self.threshold, self._link = resolve(self.threshold, self.predictor, self.prior)
 
-    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         return self._link.log_variance(belief, reduction)
 
 

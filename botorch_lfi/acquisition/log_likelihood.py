@@ -15,14 +15,14 @@ __all__ = ["EIV", "IMIQR", "MaxIQR", "MaxV"]
 
 
 class _InterquartileRange:
-    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         return log_lognormal_iqr(belief.mean, belief.variance, reduction)
 
 
 class _Variance:
     prior_power = 2
 
-    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         return log_lognormal_variance(belief.mean, belief.variance, reduction)
 
 

@@ -60,14 +60,16 @@ class LookAhead(AcquisitionFunction):
         return predictor_of(model)
 
     def _prepare(self) -> None:
-        """Derives whatever `_log_risk` needs from the predictor and the prior."""
+        """Derives whatever `log_risk` needs from the predictor and the prior."""
 
     @abstractmethod
-    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         """The log of the uncertainty that is left in the likelihood at `m` points.
 
-        `reduction` is the variance that new evaluations remove there; it and the result are
-        `... x h x m`. The prior multiplies the result `prior_power` times.
+        A new rule overrides this. `belief` has the `m x d` points `X`, and the GP's `h x m`
+        `mean`, `variance` and `noise`; `h` runs over settings of the hyperparameters. `reduction`
+        is the variance that new evaluations remove; it and the result are `... x h x m`. The
+        prior multiplies the result `prior_power` times.
         """
 
     @abstractmethod
@@ -98,11 +100,11 @@ class LookAhead(AcquisitionFunction):
             return temper(target, size, steps=2)
 
     def _log_risk_now(self, X: Tensor) -> Tensor:
-        def log_risk(chunk: Tensor) -> Tensor:
+        def averaged(chunk: Tensor) -> Tensor:
             belief = self.predictor.at(chunk)
-            return self.predictor.average(self._log_risk(belief, torch.zeros_like(belief.mean)))
+            return self.predictor.average(self.log_risk(belief, torch.zeros_like(belief.mean)))
 
-        return self.predictor.map(log_risk, X) + self.prior_power * self.prior.log_prob(X)
+        return self.predictor.map(averaged, X) + self.prior_power * self.prior.log_prob(X)
 
     def _noise(self, belief: Belief) -> Tensor:
         if self._future_noise is None:
@@ -204,7 +206,7 @@ class Pointwise(LookAhead):
 
     def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
         """The value of each of `m` points, from `h x m` reductions."""
-        return self.predictor.average(self._log_risk(belief, reduction))
+        return self.predictor.average(self.log_risk(belief, reduction))
 
 
 class Integrated(LookAhead):
@@ -280,7 +282,7 @@ class Integrated(LookAhead):
         cross = self.predictor.covariance(batch, self._nodes)
         cross = torch.baddbmm(cross, explained, self._nodes_explained.mT, alpha=-1)
         _, removed = self._observe(batch, explained, X.shape[-2], cross)
-        log_risk = self._log_risk(self._nodes, removed.transpose(0, 1) + self._pending_reduction)
+        log_risk = self.log_risk(self._nodes, removed.transpose(0, 1) + self._pending_reduction)
         return (self.predictor.average(log_risk) + self._log_node_weights).logsumexp(-1)
 
     def _width(self) -> int:

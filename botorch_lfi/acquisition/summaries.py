@@ -25,7 +25,7 @@ class SummaryVariance(Integrated):
     def _predictor(self, model: Any) -> Predictor:
         return observing(model, None)._predictor()
 
-    def _log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         total = 1 + belief.variance
         log_likelihood = -(belief.mean.square() / total + total.log()).sum(0) / 2
         return log_likelihood / 2 + remaining(belief.variance, reduction).log1p().log()

@@ -68,9 +68,10 @@ def check_exploration(share: float) -> None:
 
 @torch.no_grad()
 def explore(state: State, q: int, share: float) -> Tensor:
-    """A share of `q` points, in the widest gaps of the 30% of the box that could best hold mass.
+    """A share of `q` points, in the widest gaps between the evaluations.
 
-    It uses only the model's ranking, since it is there for when the model is wrongly sure.
+    Three in five go to the 30% of the box that could best hold mass, and the rest anywhere. It uses
+    only the model's ranking, since it is there for when the model is wrongly sure.
     """
     prior, posterior = state.prior, state.posterior
     q = share_of(q, share * min(1.0, 20 * prior.dim / len(state.X_tried)))
@@ -80,7 +81,17 @@ def explore(state: State, q: int, share: float) -> Tensor:
     keep = promising(prior, X, posterior.predictor.train_X)
     X = X[keep] if keep.any() else X
     hope = posterior.predictor.map(posterior._log_hope, X) + prior.log_prob(X)
-    X, occupied = X[hope.topk(math.ceil(0.3 * len(X))).indices], state._occupied
-    for _ in range(q):
-        occupied = torch.cat([occupied, farthest(prior, X, occupied)])
+    likely, occupied = X[hope.topk(math.ceil(0.3 * len(X))).indices], state._occupied
+    for turn in range(q):
+        anywhere = (state.step + turn) % 5 < 2
+        new = _most_covering(prior, X, occupied) if anywhere else farthest(prior, likely, occupied)
+        occupied = torch.cat([occupied, new])
     return occupied[-q:]
+
+
+def _most_covering(prior: Prior, X: Tensor, occupied: Tensor) -> Tensor:
+    """The point of `X` that best closes the gaps around the others. The farthest is in a corner."""
+    U = prior.box.transform(X)
+    gaps = torch.cdist(U, prior.box.transform(occupied)).amin(-1)
+    far = gaps.topk(min(96, len(X))).indices
+    return X[far[torch.cdist(U[far], U).minimum(gaps).pow(6).sum(-1).argmin()[None]]]

@@ -50,9 +50,8 @@ def corner(
     if d > 1:
         handles.append(plt.Rectangle((0, 0), 1, 1, color="#7fa8d6"))
         labels.append("50% and 90% of the mass")
-    figure.legend(
-        handles, labels, loc="upper right" if d > 1 else "outside upper right", frameon=False
-    )
+    where = "upper right" if d > 1 else "outside upper right"
+    figure.legend(handles, labels, loc=where, frameon=False, fontsize="small" if d == 2 else None)
     return figure
 
 

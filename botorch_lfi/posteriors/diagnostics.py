@@ -63,11 +63,11 @@ def calibrated(residuals: Tensor) -> Check:
     )
 
 
-def bell_shape(residuals: Tensor) -> Check:
+def bell_shape(residuals: Tensor, least: float) -> Check:
     """Whether `n x h` residuals are near enough to Gaussian, along their least Gaussian direction.
 
-    The measure is Shapiro and Wilk's W, which must be both low and significant to fail. Residuals
-    that lie along a curve fail too.
+    The measure is Shapiro and Wilk's W, which must be under `least`, and significant, to fail.
+    Residuals that lie along a curve fail too.
     """
     Z = residuals.cpu().numpy()
     if Z.shape[1] > 1 and len(Z) > 4 * Z.shape[1]:
@@ -78,7 +78,7 @@ def bell_shape(residuals: Tensor) -> Check:
     tests = [stats.shapiro(z) for z in columns if np.ptp(z) > 0]
     W, p = min(((t.statistic, t.pvalue) for t in tests), default=(1.0, 1.0))
     bend = _bend(residuals.cpu().numpy())
-    passed = not (W < 0.88 and p * len(tests) < 1e-4) and bend < 0.5
+    passed = not (least > W and p * len(tests) < 1e-4) and bend < 0.5
     shape = "close to" if passed else "far from"
     detail = f"W = {W:.2f}" + (
         f"; {bend:.0%} of one is a curve in the others" if bend >= 0.5 else ""
@@ -165,13 +165,15 @@ def explored(prior_draws: Tensor, evaluated: Tensor) -> Check:
     part of the prior that is far from every evaluation.
     """
     ordered, (n, d) = prior_draws.T.sort().values.contiguous(), prior_draws.shape
-    U, V = (torch.searchsorted(ordered, x.T.contiguous()).T / n for x in (prior_draws, evaluated))
+    U, V = (
+        torch.searchsorted(ordered, x.T.contiguous()).T.to(x) / n for x in (prior_draws, evaluated)
+    )
     # Evaluations scattered at random would leave next to nothing this far from all of them.
     radius = torch.cdist(U, U[: 14 + 4 * d]).amin(-1).quantile(0.8)
     share = float((torch.cdist(U, V).amin(-1) > radius).double().mean())
     return Check(
         "exploration",
-        share < 0.1,
+        share < 0.04,
         f"{share:.0%} of the prior is far from every evaluation.",
         "Another mode could hide there. Run on with design=Greedy(exploration=0.5).",
     )

@@ -75,7 +75,9 @@ class DiscrepancyPosterior(PointwisePosterior):
 
     def _objections(self) -> list[Check]:
         return (
-            [] if isinstance(self.model, LatentDeepGP) else [bell_shape(self._residuals_nearby())]
+            []
+            if isinstance(self.model, LatentDeepGP)
+            else [bell_shape(self._residuals_nearby(), least=0.95)]
         )
 
     def _log_hope(self, X: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ class Batch:
         size: The number of points.
         uncertainty: As `posterior.uncertainty().relative`, from fewer points. It is `None` until
             there is a model, as are `mean` and `sd`. All three are renewed whenever the results
-            have grown by 10%, or by 4% under a `tolerance`.
+            have grown by 10%, or by 6% under a `tolerance`.
         mean: Rough posterior means.
         sd: Rough posterior standard deviations.
         simulating: The seconds of all its simulator calls, added up.

@@ -1,4 +1,4 @@
-"""The journal: a JSON Lines file to which a study only appends. docs/journal.md has the format."""
+"""The journal: a JSON Lines file to which a study only appends. docs/storage.md has the format."""
 
 from __future__ import annotations
 

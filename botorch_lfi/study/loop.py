@@ -99,7 +99,7 @@ class Loop:
             count = min(self.q, self.budget - done) - len(self._calls)
             if count <= 0 or self._settled:
                 return
-            batch = self.planner.batch(count, lag=0.04 if self.tolerance else 0.1)
+            batch = self.planner.batch(count, lag=0.06 if self.tolerance else 0.1)
             if "monitor" in batch:
                 self.bar.set_postfix(uncertainty=f"{float(batch['monitor']['uncertainty']):.2g}")
             if self.tolerance and settled([*ledger.batches, batch], self.tolerance, ledger.dim):

@@ -31,7 +31,7 @@ def removed(model, X, pending=None):
     """The look-ahead's tau^2 at the nodes."""
     acquisition = lfi.IMIQR(model, PRIOR, pending, noise=noise, points=NODES)
     seen = []
-    acquisition._log_risk = lambda belief, reduction: seen.append(reduction) or reduction
+    acquisition.log_risk = lambda belief, reduction: seen.append(reduction) or reduction
     acquisition.loss(X)
     return seen[0][0, 0]
 
