@@ -16,8 +16,8 @@ DESIGNS = {"LCB": Greedy(0)} | {
 
 
 def compare(names: list[str], chosen: Any) -> None:
-    """The total variation, averaged over 20, 35 and 50 evaluations."""
-    budgets = [12] if chosen.quick else [20, 35, 50]
+    """The total variation, averaged over 20, 30 and 40 evaluations."""
+    budgets = [12] if chosen.quick else [20, 30, 40]
 
     def row(name: str) -> list[str]:
         problem, cells = lfi.problems.load(name), []
@@ -44,12 +44,12 @@ def bad(state: State) -> AcquisitionFunction:
 
 
 def bad_rule(chosen: Any) -> None:
-    """The bad rule's probability after 50 evaluations of Forrester; it starts at 0.2."""
+    """The bad rule's probability after 40 evaluations of Forrester; it starts at 0.2."""
     problem, rules, cells = lfi.problems.load("forrester"), [*Hedge().rules[:4], bad], []
     for kind in (Hedge, Exp3, Explorer):
         method = lfi.Discrepancy(threshold=problem.method().threshold, design=kind(rules))
         runs = (
-            run(problem, s, method, 12 if chosen.quick else 50, device=chosen.device)
+            run(problem, s, method, 12 if chosen.quick else 40, device=chosen.device)
             for s in chosen.seeds
         )
         cells.append(spread([r.study.history[-1].probabilities["bad"] for r in runs], 2))

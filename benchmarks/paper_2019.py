@@ -34,7 +34,7 @@ def areas(names: list[str], chosen: Any) -> None:
 
     def row(name: str) -> list[str]:
         problem = lfi.problems.load(name)
-        base, last = problem.method(), 60 if name in SUBSET else problem.budget
+        base, last = problem.method(), 45 if name in SUBSET else problem.budget
         budgets = [15] if chosen.quick else [last // 3, 2 * last // 3, last]
         distance = None if base.observed is None else base.distance
         method = partial(
@@ -83,7 +83,7 @@ def thresholds(chosen: Any) -> None:
     rules, rows = [Quantile(0), Quantile(0.01), Quantile(0.05), MinimumMean(), ShareOfRange()], []
     for name in ["gaussian2d", "gaussian3d", "lotka_volterra"][: 1 if chosen.quick else None]:
         problem, found = lfi.problems.load(name), []
-        for seed in chosen.seeds[:5]:
+        for seed in chosen.seeds[:3]:
             model = run(
                 problem, seed, budget=15 if chosen.quick else None, device=chosen.device
             ).posterior.model

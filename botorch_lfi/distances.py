@@ -21,18 +21,18 @@ class Distance(ABC):
     size: int | None = None
 
     @abstractmethod
-    def whiten(self, gaps: Tensor) -> Tensor:
+    def _whiten(self, gaps: Tensor) -> Tensor:
         """Maps `n x p` gaps, in the order of their proposal, to ones of Euclidean length."""
 
     def __call__(self, gaps: Tensor) -> Tensor:
         # The clamp keeps the squares of an exploding simulation finite.
-        return self.whiten(gaps.clamp(-1e60, 1e60)).norm(dim=-1)
+        return self._whiten(gaps.clamp(-1e60, 1e60)).norm(dim=-1)
 
 
 class Euclidean(Distance):
     r""":math:`\lVert s - s_{obs} \rVert`."""
 
-    def whiten(self, gaps: Tensor) -> Tensor:
+    def _whiten(self, gaps: Tensor) -> Tensor:
         return gaps
 
 
@@ -45,7 +45,7 @@ class Weighted(Distance):
             raise ValueError(f"weights={self.weights.tolist()}. Pass none below 0, and one above.")
         self.size = len(self.weights)
 
-    def whiten(self, gaps: Tensor) -> Tensor:
+    def _whiten(self, gaps: Tensor) -> Tensor:
         return gaps * self.weights.to(gaps)
 
 
@@ -62,7 +62,7 @@ class Mahalanobis(Distance):
             )
         self._root, self.size = torch.linalg.cholesky(C), len(C)
 
-    def whiten(self, gaps: Tensor) -> Tensor:
+    def _whiten(self, gaps: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._root.to(gaps), gaps.T, upper=False).T
 
 
@@ -79,7 +79,7 @@ class Scaled(Distance):
     def __init__(self, first: int = 20) -> None:
         self.first = as_count(first, "first", 2)
 
-    def whiten(self, gaps: Tensor) -> Tensor:
+    def _whiten(self, gaps: Tensor) -> Tensor:
         early = gaps[: self.first]
         robust = 1.4826 * (early - early.quantile(0.5, dim=0)).abs().quantile(0.5, dim=0)
         spread = torch.where(robust > 0, robust, (early - early[0]).std(0, correction=0))

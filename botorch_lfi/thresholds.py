@@ -24,7 +24,7 @@ class Rule(ABC):
     """A threshold that follows the evaluations."""
 
     @abstractmethod
-    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
         """The present threshold."""
 
 
@@ -41,7 +41,7 @@ class Quantile(Rule):
     def __post_init__(self) -> None:
         _check_share(self.level, "level")
 
-    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
         return predictor.warp.inverse(predictor.targets).quantile(self.level)
 
 
@@ -58,7 +58,7 @@ class ShareOfRange(Rule):
     def __post_init__(self) -> None:
         _check_share(self.share, "share")
 
-    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
         least, most = predictor.warp.inverse(predictor.targets).aminmax()
         return least.lerp(most, self.share)
 
@@ -67,7 +67,7 @@ class ShareOfRange(Rule):
 class MinimumMean(Rule):
     """The minimum of the GP's mean, as in ELFI."""
 
-    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
         weights, spread = predictor.log_weights.exp(), predictor.targets.std().nan_to_num() + 1e-100
 
         def depth(X: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ def resolve(threshold: Any, predictor: Predictor, prior: Prior) -> tuple[float |
     if isinstance(given, Gaussian):
         centre, shoulder = predictor.warp(like.new_tensor([given.mean, given.mean + given.sd]))
         return given, GaussianLink(centre, (shoulder - centre).square())
-    value = float(given.value(predictor, prior)) if isinstance(given, Rule) else given
+    value = float(given._value(predictor, prior)) if isinstance(given, Rule) else given
     return value, UniformLink(predictor.warp(like.new_tensor(value)))
 
 

@@ -39,7 +39,7 @@ def device(request, monkeypatch):
 
 def run(method, device):
     rng, study = np.random.default_rng(0), lfi.Study(PRIOR, method, seed=0, device=device)
-    X = lfi.Prior(PRIOR).sample(method.initial_size(2) + 12, seed=0).numpy()
+    X = lfi.Prior(PRIOR).sample(method._initial_size(2) + 12, seed=0).numpy()
     Y = rng.normal(X[:, None], 0.3, (len(X), method.repeats, 2)).squeeze()
     Y = -np.square(Y).sum(-1) if method.shape == () else Y
     Y[X[:, 1] > 1] = np.nan

@@ -39,6 +39,7 @@ class LCB(Pointwise):
         beta: Replaces the schedule.
     """
 
+    _reads = "a discrepancy"
     prior_power = 0
 
     def __init__(

@@ -21,6 +21,7 @@ __all__ = ["ExpDiffVar", "ExpIntVar", "MaxVar"]
 class _Acceptance(LookAhead):
     """The risk is the variance of the chance that a simulation is accepted."""
 
+    _reads = "a discrepancy"
     prior_power = 2
     threshold: Any
 

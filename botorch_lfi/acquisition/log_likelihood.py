@@ -15,11 +15,14 @@ __all__ = ["EIV", "IMIQR", "MaxIQR", "MaxV"]
 
 
 class _InterquartileRange:
+    _reads = "a log-likelihood"
+
     def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         return log_lognormal_iqr(belief.mean, belief.variance, reduction)
 
 
 class _Variance:
+    _reads = "a log-likelihood"
     prior_power = 2
 
     def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:

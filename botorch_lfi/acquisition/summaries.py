@@ -22,6 +22,8 @@ class SummaryVariance(Integrated):
     direction `j`, in units of the noise. It takes the arguments of `IMIQR`.
     """
 
+    _reads = "summaries"
+
     def _predictor(self, model: Any) -> Predictor:
         return observing(model, None)._predictor()
 

@@ -55,7 +55,7 @@ class Design(ABC):
     """Chooses points. It is never changed by use, so that studies can share one."""
 
     @abstractmethod
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         """`q x d` new points, and the memory for the next batch."""
 
 

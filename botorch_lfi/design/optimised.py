@@ -30,7 +30,7 @@ class _Optimised(Design):
     def __post_init__(self) -> None:
         check_exploration(self.exploration)
 
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         explored = explore(state, q, self.exploration)
         if len(explored) == q:
             return explored, memory
@@ -96,7 +96,8 @@ class _Search(AcquisitionFunction):
         self.state, self.rule, self.believes = state, rule, False
         self.acquisition = acquisition_for(rule, state)
         self.integrated, self.flat = isinstance(self.acquisition, Integrated), False
-        self.hot: Any = self.acquisition.points if self.integrated else state.posterior._particles.X
+        source: Any = self.acquisition
+        self.hot: Tensor = source.points if self.integrated else state.posterior._particles.X
         self.unit = state.prior.box.transform(self.hot).std(0).nan_to_num(1).clamp(1e-6, 0.3) / 2
         self.occupied, self.height, self.depth = state._occupied, 0.0, 1.0
 

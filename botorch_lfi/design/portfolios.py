@@ -56,7 +56,7 @@ class UniformPortfolio(Design):
             if not isinstance(rule, Design):
                 check_rule(rule)
 
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         names = _names(self.rules)
         if list(memory.get("probabilities", ())) != names:
             memory = {"gains": [0.0] * len(names), "turns": 0, "bets": []}
@@ -212,8 +212,8 @@ class LCBEI(UniformPortfolio):
 
 def _nominee(member: Member, state: State, rule: Rule) -> Tensor:
     if isinstance(member, Design):
-        return member.choose(state, rule, 1, {})[0]
-    return Greedy(exploration=0).choose(state, member, 1, {})[0]
+        return member._choose(state, rule, 1, {})[0]
+    return Greedy(exploration=0)._choose(state, member, 1, {})[0]
 
 
 def _regret(X: Tensor, state: State) -> Tensor:

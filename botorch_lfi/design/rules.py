@@ -14,7 +14,7 @@ from torch import Tensor
 from ..models.deep.model import LatentDeepGP
 from ..models.stock import training_inputs
 from ..seeding import next_seed
-from .base import Rule, State
+from .base import Design, Rule, State
 
 
 def _means(model: Any, X: Tensor) -> Tensor:
@@ -55,6 +55,9 @@ _ARGUMENTS: dict[str, Callable[[State], Any]] = {
 
 def check_rule(rule: Any) -> None:
     """Refuses what `acquisition_for` could not build."""
+    if isinstance(rule, Design) or (isinstance(rule, type) and issubclass(rule, Design)):
+        name = getattr(rule, "__name__", type(rule).__name__)
+        raise TypeError(f"{name} is a design, not an acquisition. Pass design={name}().")
     if not callable(rule) or isinstance(rule, AcquisitionFunction):
         raise TypeError(
             f"acquisition={rule!r:.60}. Pass a class such as botorch_lfi.IMIQR, or a function "

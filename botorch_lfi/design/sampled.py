@@ -29,7 +29,7 @@ from .rules import acquisition_for
 class Random(Design):
     """Draws from the prior: a baseline."""
 
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         return _first_promising(state, prior_draws(state.prior, 16 * q), q), memory
 
 
@@ -37,7 +37,7 @@ class Random(Design):
 class Uniform(Design):
     """Draws evenly from the part of the search box that the prior allows: a baseline."""
 
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         return _first_promising(state, uniform_draws(state.prior, 16 * q), q), memory
 
 
@@ -49,7 +49,7 @@ class RandMaxVar(Design):
     """
 
     @torch.no_grad()
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         variance = acquisition_for(MaxVar if state.posterior._sign < 0 else MaxV, state)
         pool = variance._draw_from_risk(max(256, 4 * q), next_seed()).X[:, None]  # type: ignore[operator]
         drawn_by, X = variance._log_risk_now(pool[:, 0]), pool[:0, 0]  # type: ignore[operator]
@@ -71,15 +71,16 @@ class StochasticLCB(Design):
     """
 
     tolerance: float = 0.1
+    _reads = "a discrepancy"
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance <= 1:
             raise ValueError(f"tolerance={self.tolerance}. Pass a share above 0, and at most 1.")
 
     @torch.no_grad()
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         prior, bound = state.prior, acquisition_for(LCB, state)
-        best, _ = Greedy(exploration=0).choose(state, lambda _: bound, 1, {})
+        best, _ = Greedy(exploration=0)._choose(state, lambda _: bound, 1, {})
         centre = prior.box.transform(best)
         axes = torch.eye(prior.dim, dtype=torch.bool, device=best.device)[:, None]
         ticks = torch.linspace(0, 1, 200, dtype=best.dtype, device=best.device)[:, None]
@@ -114,7 +115,7 @@ class Widened(Design):
         check_exploration(self.exploration)
 
     @torch.no_grad()
-    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         prior, predictor = state.prior, state.posterior.predictor
 
         def log_density(X: Tensor) -> Tensor:

@@ -52,6 +52,7 @@ class Method(ABC):
     shape: tuple[int, ...] = ()
     impossible = -torch.inf
     _expected = "one number"
+    _reads: str  # Our models, rules and designs have this too, if they suit only one route.
 
     def __init__(
         self, model: Callable[..., Model], acquisition: Rule, design: Design | None
@@ -66,21 +67,28 @@ class Method(ABC):
             raise TypeError(
                 f"design={design!r}. Pass an instance, such as botorch_lfi.design.Greedy()."
             )
+        for piece in (model, acquisition, design, *getattr(design, "rules", ())):
+            kind = getattr(piece, "func", piece)
+            if (reads := getattr(kind, "_reads", self._reads)) != self._reads:
+                raise TypeError(
+                    f"{getattr(kind, '__name__', kind)} is for {reads}, and {type(self).__name__} "
+                    f"models {self._reads}. Leave it out, or see docs/routes.md for the choices."
+                )
         self.model, self.acquisition, self.design = model, acquisition, design or Greedy()
 
     @abstractmethod
-    def score(self, outputs: Tensor, variance: float | None) -> Score:
+    def _score(self, outputs: Tensor, variance: float | None) -> Score:
         """Reduces the `r x p` outputs of one evaluation, of which none is NaN."""
 
     @abstractmethod
-    def posterior(self, model: Model, prior: Prior) -> Posterior:
+    def _posterior(self, model: Model, prior: Prior) -> Posterior:
         """The posterior of a fitted model."""
 
-    def targets(self, values: Tensor) -> Tensor:
+    def _targets(self, values: Tensor) -> Tensor:
         """The `n x m` training values, from the `n x k` scores in the order of proposal."""
         return values
 
-    def initial_size(self, dim: int) -> int:
+    def _initial_size(self, dim: int) -> int:
         """How many points fill the prior before the model takes over."""
         return 4 * dim + 2 if dim > 2 else 10
 

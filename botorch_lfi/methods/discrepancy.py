@@ -43,6 +43,7 @@ class Discrepancy(Method):
         posterior: `DiscrepancyPosterior`, or `QuantilePosterior`.
     """
 
+    _reads = "a discrepancy"
     impossible = math.inf
     _expected = "one discrepancy; if the simulator returns summaries, pass observed="
 
@@ -60,7 +61,7 @@ class Discrepancy(Method):
         super().__init__(model, _suited if acquisition is None else acquisition, design)
         if not callable(posterior):
             raise TypeError(f"posterior={posterior!r}. Pass a class such as QuantilePosterior.")
-        self._posterior = posterior
+        self._posterior_class = posterior
         self.observed = None if observed is None else self._observe(observed)
         self.threshold = None if threshold is None else checked(threshold)
         if distance is not None and self.observed is None:
@@ -77,7 +78,7 @@ class Discrepancy(Method):
                 "one weight, or one row of the covariance, for each summary."
             )
 
-    def score(self, outputs: Tensor, variance: float | None) -> Score:
+    def _score(self, outputs: Tensor, variance: float | None) -> Score:
         if self.observed is None:
             return Score(outputs[0], variance)
         if isinstance(self.distance, Distance):
@@ -89,18 +90,18 @@ class Discrepancy(Method):
             raise ValueError(f"The distance has shape {tuple(value.shape)}. Return one number.")
         return Score(value.reshape(1))
 
-    def targets(self, values: Tensor) -> Tensor:
+    def _targets(self, values: Tensor) -> Tensor:
         if self.observed is not None and isinstance(self.distance, Distance):
             return self.distance(values)[:, None]
         return values.clamp(-1e100, 1e100)  # Stand-ins for infinity would overflow when squared.
 
-    def posterior(self, model: Model, prior: Prior) -> Posterior:
-        return self._posterior(model, prior, self.threshold)
+    def _posterior(self, model: Model, prior: Prior) -> Posterior:
+        return self._posterior_class(model, prior, self.threshold)
 
-    def initial_size(self, dim: int) -> int:
+    def _initial_size(self, dim: int) -> int:
         # It takes more points to see two branches than to see one.
         deep = getattr(self.model, "func", self.model) is LatentDeepGP
-        return super().initial_size(dim) + 30 * deep
+        return super()._initial_size(dim) + 30 * deep
 
 
 def _suited(state: State) -> AcquisitionFunction:

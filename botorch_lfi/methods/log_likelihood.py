@@ -20,7 +20,9 @@ __all__ = ["LogLikelihood", "SyntheticLikelihood"]
 
 
 class _OnLogLikelihood(Method):
-    def posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
+    _reads = "a log-likelihood"
+
+    def _posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
         return LogLikelihoodPosterior(model, prior)
 
 
@@ -50,7 +52,7 @@ class LogLikelihood(_OnLogLikelihood):
             noise_variance = as_variances(noise_variance, 1, "noise_variance").item()
         self.noise_variance = noise_variance
 
-    def score(self, outputs: Tensor, variance: float | None) -> Score:
+    def _score(self, outputs: Tensor, variance: float | None) -> Score:
         # Stand-ins for -inf, such as -1e300, would overflow when squared.
         value = outputs[0].clamp_min(-1e100) if outputs.isfinite().all() else outputs[0]
         return Score(value, variance if self.noise_variance is None else self.noise_variance)
@@ -101,7 +103,7 @@ class SyntheticLikelihood(_OnLogLikelihood):
                 f"{self.least_repeats}, and better several times that; or use shrinkage=."
             )
 
-    def score(self, outputs: Tensor, variance: float | None) -> Score:
+    def _score(self, outputs: Tensor, variance: float | None) -> Score:
         value, spread = synthetic.log_likelihood(
             outputs, self.observed.to(outputs), self.estimator, self.shrinkage, self.resamples
         )

@@ -29,6 +29,7 @@ class Summaries(Method):
         design: One of `botorch_lfi.design`; by default `Widened()`.
     """
 
+    _reads = "summaries"
     impossible = math.inf
 
     def __init__(
@@ -44,12 +45,12 @@ class Summaries(Method):
         super().__init__(model, SummaryVariance if acquisition is None else acquisition, design)
         self.observed = self._observe(observed)
 
-    def score(self, outputs: Tensor, variance: float | None) -> Score:
+    def _score(self, outputs: Tensor, variance: float | None) -> Score:
         return Score(torch.where(outputs[0].isinf(), math.inf, outputs[0]))
 
-    def posterior(self, model: Any, prior: Prior) -> SummaryPosterior:
+    def _posterior(self, model: Any, prior: Prior) -> SummaryPosterior:
         unaware = getattr(model, "observed", None) is None
         return SummaryPosterior(model, prior, self.observed if unaware else None)
 
-    def initial_size(self, dim: int) -> int:
-        return super().initial_size(dim) + 2 * math.prod(self.shape) + 10
+    def _initial_size(self, dim: int) -> int:
+        return super()._initial_size(dim) + 2 * math.prod(self.shape) + 10

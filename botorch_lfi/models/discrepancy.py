@@ -34,7 +34,7 @@ class VaryingNoise:
     def __post_init__(self) -> None:
         as_count(self.waves, "waves", 0)
 
-    def features(self, U: Tensor) -> Tensor:
+    def _features(self, U: Tensor) -> Tensor:
         """`m x d -> m x d K`."""
         k = torch.arange(1, self.waves + 1, dtype=U.dtype, device=U.device)
         return ((math.pi * U[..., None] * k).cos() / k).flatten(-2)
@@ -69,6 +69,7 @@ class DiscrepancyGP(ExactSurrogate):
         2.0
     """
 
+    _reads = "a discrepancy"
     _sign = -1.0
 
     def __init__(
@@ -92,7 +93,7 @@ class DiscrepancyGP(ExactSurrogate):
         self.varying_noise = noise if train_Yvar is None else None
         self.treatment = hyperparameters
         if self.varying_noise:
-            features = self.varying_noise.features(self.input_transform.bounds)
+            features = self.varying_noise._features(self.input_transform.bounds)
             self.noise_weights = nn.Parameter(torch.zeros_like(features[0]))
         self._integrated: tuple[Tensor, Tensor, Tensor] | None = None
         self._start_afresh(0)
@@ -116,10 +117,10 @@ class DiscrepancyGP(ExactSurrogate):
         if varying is None:
             return super()._learned_noise({"log_noise": log_sd})
         weights = setting["noise_weights"]
-        return lambda U: (2 * (log_sd[..., None] + weights @ varying.features(U).T)).exp()
+        return lambda U: (2 * (log_sd[..., None] + weights @ varying._features(U).T)).exp()
 
     def _log_likelihood(self, K: Tensor, residuals: Tensor) -> Tensor:
-        return self.treatment.log_likelihood(K, residuals)
+        return self.treatment._log_likelihood(K, residuals)
 
     def _ensemble(self) -> tuple[Setting, Tensor]:
         best = {name: value.detach().clone() for name, value in self._setting().items()}
@@ -133,6 +134,6 @@ class DiscrepancyGP(ExactSurrogate):
         peak = torch.cat([value.flatten() for value in free.values()])
         key = torch.cat([*(value.flatten() for value in best.values()), self._residuals])
         if self._integrated is None or not torch.equal(key, self._integrated[0]):
-            found = self.treatment.settings(lambda vector: self._loss(unpack(vector)), peak)
+            found = self.treatment._settings(lambda vector: self._loss(unpack(vector)), peak)
             self._integrated = key, *found
         return unpack(self._integrated[1]), self._integrated[2]

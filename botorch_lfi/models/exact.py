@@ -106,7 +106,7 @@ class ExactSurrogate(SingleTaskGP):
         self.load_state_dict(min(fits.values(), key=lambda f: (f.misfit > bar, f.loss)).state)
         return self.eval()
 
-    def refine(self, steps: int) -> float:
+    def _refine(self, steps: int) -> float:
         """Takes up to `steps` steps from the present hyperparameters, and returns the loss."""
         loss = self._climb(steps)
         self.eval()
@@ -215,10 +215,10 @@ class ExactSurrogate(SingleTaskGP):
         """Derives the targets, the trend and the noise from the data and the hyperparameters."""
         self.train()
         Yvar = torch.zeros_like(self._Y) if self._Yvar is None else self._Yvar
-        self.warp.adapt(self._Y, Yvar, self._log_prior)
+        self.warp._adapt(self._Y, Yvar, self._log_prior)
         targets, log_slope = self.warp(self._Y), self.warp.log_slope(self._Y)
         U = self.input_transform.transform(self.train_inputs[0])
-        self.mean_module.coefficients, self.covar_module.terms = self.trend.fit(U, targets)
+        self.mean_module.coefficients, self.covar_module.terms = self.trend._fit(U, targets)
         residuals = targets - self.mean_module(U)
         spread = residuals.norm() / math.sqrt(max(len(U) - self.covar_module.terms, 1))
         self.covar_module.scale = spread.maximum(self._least_scale(targets))
@@ -228,7 +228,7 @@ class ExactSurrogate(SingleTaskGP):
             "_U": U,
             "_residuals": residuals,
             "_known_noise": Yvar * (2 * log_slope).exp(),
-            "_slack": self.warp.slack(self._Y),
+            "_slack": self.warp._slack(self._Y),
             "_log_jacobian": log_slope.sum(),
         }
         for name, values in derived.items():

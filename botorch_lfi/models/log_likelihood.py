@@ -39,6 +39,8 @@ class LogLikelihoodGP(ExactSurrogate):
         -0.5
     """
 
+    _reads = "a log-likelihood"
+
     def __init__(
         self,
         train_X: Any,

@@ -13,7 +13,7 @@ class Trend(ABC):
     """A polynomial prior mean, whose coefficients are fixed or integrated out."""
 
     @abstractmethod
-    def fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
+    def _fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
         """The coefficients' prior means, and how many of them are uncertain: all, or none."""
 
 
@@ -21,7 +21,7 @@ class Trend(ABC):
 class ZeroMean(Trend):
     """Zero on the model's scale, as in ELFI. Unexplored regions look like good matches."""
 
-    def fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
+    def _fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
         return targets.new_zeros(1), 0
 
 
@@ -29,7 +29,7 @@ class ZeroMean(Trend):
 class AverageMean(Trend):
     """The average of the training values, taken as known."""
 
-    def fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
+    def _fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
         return targets.mean()[None], 0
 
 
@@ -37,7 +37,7 @@ class AverageMean(Trend):
 class ConstantMean(Trend):
     """An unknown constant, integrated out. A cluster of evaluations counts as about one."""
 
-    def fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
+    def _fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
         return targets.mean()[None], 1
 
 
@@ -45,7 +45,7 @@ class ConstantMean(Trend):
 class QuadraticMean(Trend):
     """The fullest quadratic that the points can determine, with its coefficients integrated out."""
 
-    def fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
+    def _fit(self, U: Tensor, targets: Tensor) -> tuple[Tensor, int]:
         n, d = U.shape
         full, diagonal = (d + 1) * (d + 2) // 2, 2 * d + 1
         terms = full if n >= 2 * full else diagonal if n >= diagonal + 3 else 1

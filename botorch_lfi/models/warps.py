@@ -30,7 +30,7 @@ class Warp(nn.Module):
         self.index = nn.Parameter(index, requires_grad=False)
         self.setting = self.choices[0]
 
-    def adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+    def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
         """Takes up the chosen setting, and anchors the map on `n` training values."""
         self.setting = self.choices[int(self.index)]
 
@@ -46,7 +46,7 @@ class Warp(nn.Module):
         """The log of the derivative of `forward`."""
         return torch.zeros_like(Y)
 
-    def slack(self, Y: Tensor) -> Tensor:
+    def _slack(self, Y: Tensor) -> Tensor:
         """A variance, on the model's scale, by which the fit may miss these values."""
         return torch.zeros_like(Y)
 
@@ -72,8 +72,8 @@ class TailCompression(Warp):
         self.dim, self.depth = dim, 10 + 2.5 * dim
         self.register_buffer("knee", torch.zeros_like(self.index), persistent=False)
 
-    def adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
-        super().adapt(Y, Yvar, log_prior)
+    def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super()._adapt(Y, Yvar, log_prior)
         # A strong prior can put the posterior where the likelihood is far from its best.
         height = Y - Yvar.sqrt() + log_prior
         best = height.argmax()
@@ -94,7 +94,7 @@ class TailCompression(Warp):
     def log_slope(self, Y: Tensor) -> Tensor:
         return -((self.knee - Y).relu() / self.setting).log1p()
 
-    def slack(self, Y: Tensor) -> Tensor:
+    def _slack(self, Y: Tensor) -> Tensor:
         if math.isinf(self.setting):
             return torch.zeros_like(Y)
         return (SLACK * self._compressed_gap(Y)).square()
@@ -126,8 +126,8 @@ class Power(Warp):
         self.register_buffer("offset", torch.zeros_like(self.index), persistent=False)
         self.register_buffer("floor", torch.ones_like(self.index), persistent=False)
 
-    def adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
-        super().adapt(Y, Yvar, log_prior)
+    def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super()._adapt(Y, Yvar, log_prior)
         if (Y < 0).any():
             if 1.0 not in self.choices:
                 message = f"The discrepancy {Y.min():g} is negative, so all are modelled raw."

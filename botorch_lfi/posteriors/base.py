@@ -106,7 +106,7 @@ class Posterior(ABC):
             seed: Fixes the draws.
         """
         n = as_count(n, "n")
-        if sampler is not None and (isinstance(sampler, type) or not hasattr(sampler, "run")):
+        if sampler is not None and (isinstance(sampler, type) or not hasattr(sampler, "_run")):
             raise TypeError(f"sampler={sampler!r}. Pass sampling.Population() or sampling.NUTS().")
         if seed is None:
             self._calls += 1

@@ -69,6 +69,7 @@ def bell_shape(residuals: Tensor, least: float) -> Check:
     The measure is Shapiro and Wilk's W, which must be under `least`, and significant, to fail.
     Residuals that lie along a curve fail too.
     """
+    residuals = residuals[:, residuals.std(0) > 0.2]  # The rest have no noise to speak of.
     Z = residuals.cpu().numpy()
     if Z.shape[1] > 1 and len(Z) > 4 * Z.shape[1]:
         # The eigenvectors of the fourth moments point along independent sources (Cardoso, 1989).

@@ -54,6 +54,7 @@ def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
     """Replaces the file in one step, so a failure leaves any old one whole."""
     text = json.dumps({"format": FORMAT, "version": VERSION} | _plain(record), allow_nan=False)
     target = Path(path).expanduser()
+    target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder) / target.name
         draft.write_text(text, encoding="utf-8")

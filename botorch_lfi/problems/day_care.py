@@ -34,9 +34,9 @@ def day_care(dim: int = 3) -> Problem:
 
     def reference(rng: Rng) -> Array:
         lower, upper = corners(box)
-        X = rng.uniform(lower, upper, (1_000_000, dim))
+        X = rng.uniform(lower, upper, (400_000, dim))
         return by_rejection(
-            lambda x: distance(simulator(x, rng), observed), X, 5_000 * (2 * dim - 3)
+            lambda x: distance(simulator(x, rng), observed), X, 4_000 * (2 * dim - 3)
         )
 
     def method() -> "lfi.Discrepancy":

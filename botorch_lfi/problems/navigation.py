@@ -34,7 +34,7 @@ def navigation_world() -> Problem:
     observed = np.array([9.0, 24, 51])
 
     def reference(rng: Rng) -> Array:
-        X = rng.uniform(-20, 0, (1_000_000, 5))
+        X = rng.uniform(-20, 0, (100_000, 5))
         return by_rejection(lambda x: np.linalg.norm(simulator(x, rng) - observed), X, 15_000)
 
     def method() -> "lfi.Discrepancy":

@@ -26,24 +26,22 @@ def on_grid(
 def on_zoomed_grid(log_density: Callable[[Array], Array], bounds: Array, rng: Rng) -> Array:
     """The same for a costly density: a coarse grid finds the mass, and a fine one covers it."""
     rough = on_grid(log_density, bounds, rng, cells=40_000)
-    margin = np.ptp(rough, axis=0) / 2
-    around = np.array([rough.min(0) - margin, rough.max(0) + margin])
-    return on_grid(log_density, around.clip(*bounds), rng, cells=40_000)
+    return on_grid(log_density, _around(rough, 0.5).clip(*bounds), rng, cells=40_000)
 
 
 def by_rejection(discrepancy: Callable[[Array], Any], X: Array, size: int) -> Array:
     """Rejection ABC: the best 200 of `size` simulations, at the prior draws `X`.
 
-    Two pilot rounds take a sixth each. After one, the draws far outside an ellipsoid around its
-    best 40 are skipped, since they would be rejected.
+    The first fifth is a pilot. The rest skip the draws outside a box around its best 40.
     """
-    for _ in range(2):
-        pilot, X = np.split(X, [size // 6])
-        best = pilot[np.argsort([discrepancy(x) for x in pilot])[:40]]
-        shape = stats.multivariate_normal(best.mean(0), np.cov(best.T))
-        X = X[shape.logpdf(X) > shape.logpdf(best).min() - 0.5]
-    X = X[: 2 * size // 3]
-    return X[np.argsort([discrepancy(x) for x in X])[:200]]
+    pilot, rest = np.split(X, [size // 5])
+    lower, upper = _around(pilot[np.argsort([discrepancy(x) for x in pilot])[:40]], 0.1)
+    rest = rest[((lower < rest) & (rest < upper)).all(1)][: size - len(pilot)]
+    return rest[np.argsort([discrepancy(x) for x in rest])[:200]]
+
+
+def _around(X: Array, margin: float) -> Array:
+    return np.array([X.min(0) - margin * np.ptp(X, axis=0), X.max(0) + margin * np.ptp(X, axis=0)])
 
 
 def by_importance(

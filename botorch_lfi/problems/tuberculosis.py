@@ -26,7 +26,7 @@ def tuberculosis() -> Problem:
     weights = np.array([1, 1, 100 / observed[2], 100 / observed[3], 2, 10, 10, 10])
 
     def reference(rng: Rng) -> Array:
-        X = _DependentPrior().rvs(1_000_000, rng)
+        X = _DependentPrior().rvs(200_000, rng)
         return by_rejection(
             lambda x: np.linalg.norm(weights * (simulator(x, rng) - observed)), X, 80_000
         )

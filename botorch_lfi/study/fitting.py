@@ -90,15 +90,15 @@ def _train(model: Any, n: int, last: Fit) -> Fit:
 
 def _train_by_need(model: ExactSurrogate, n: int, last: Fit) -> Fit:
     if n < SEARCH_AT * last.searched:
-        loss = model.refine(steps=0)
+        loss = model._refine(steps=0)
         # A point costs a few nats; many more mean that the hyperparameters no longer suit.
         surprise = loss - last.loss - (n - last.size) * (max(last.loss / last.size, 0) + 2)
         if surprise < 5 and n < REFINE_AT * last.refined:
             return replace(last, size=n, loss=loss)
-        refined = model.refine(steps=10)
+        refined = model._refine(steps=10)
         if math.isfinite(refined) and surprise - (loss - refined) < 20:
             return replace(last, size=n, loss=refined, refined=n)
-    return Fit({}, n, model.fit().refine(steps=0), n, n)
+    return Fit({}, n, model.fit()._refine(steps=0), n, n)
 
 
 def _train_on(model: LatentDeepGP, n: int, last: Fit) -> Fit:
@@ -106,10 +106,10 @@ def _train_on(model: LatentDeepGP, n: int, last: Fit) -> Fit:
     if n < 2 * last.searched:
         if n == last.size and last.refined:
             return last
-        loss = model.refine(rounds=1 if last.refined and n < 1.15 * last.size else 8)
+        loss = model._refine(rounds=1 if last.refined and n < 1.15 * last.size else 8)
         if loss / n < last.loss / last.size + 1:
             return replace(last, size=n, loss=loss, refined=n)
-    return Fit({}, n, model.fit(progress=False).refine(rounds=1), n, n)
+    return Fit({}, n, model.fit(progress=False)._refine(rounds=1), n, n)
 
 
 def _train_now_and_then(model: SummaryGP, n: int, last: Fit) -> Fit:
@@ -117,7 +117,7 @@ def _train_now_and_then(model: SummaryGP, n: int, last: Fit) -> Fit:
         model.fit()
         return Fit({}, n, 0.0, n, n)
     if n >= 1.15 * last.refined:
-        model.refine()
+        model._refine()
         return replace(last, size=n, refined=n)
     return replace(last, size=n)
 
@@ -132,7 +132,9 @@ def _build(method: Method, results: Results, prior: Prior) -> Model:
         extras[name] = offers[name]
     if "observed" in named and "observed" not in bound:
         extras["observed"] = getattr(method, "observed", None)
-    if results.train_Yvar is not None:
+    if results.train_Yvar is not None and getattr(factory, "func", factory) is LatentDeepGP:
+        warnings.warn("LatentDeepGP learns the noise, so it ignores the variances.", stacklevel=2)
+    elif results.train_Yvar is not None:
         extras["train_Yvar"] = results.train_Yvar.clone()
     X, Y = results.train_X.clone(), results.train_Y.clone()
     positional = len(named) >= 2 and "train_X" not in named and "kwargs" not in list(named)[:2]

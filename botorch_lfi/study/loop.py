@@ -220,5 +220,6 @@ class Loop:
         _, message = next(iter(first.faults.values()), ("", "It returned NaN or infinity."))
         raise SimulatorError(
             f"The first {count} simulations all failed. Mend the simulator, or narrow the prior to "
-            f"where it works, and run again. At theta = {first.x.tolist()}:\n\n{message}"
+            f"where it works, and run again. It gets a NumPy array of {self.planner.prior.names}. "
+            f"At theta = {first.x.tolist()}:\n\n{message}"
         )

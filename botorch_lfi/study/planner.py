@@ -94,7 +94,7 @@ class Planner:
         """
         results, first = self.results(), self.ledger.next_id
         pending = self.points(self.ledger.pending())
-        initial = self.method.initial_size(self.ledger.dim)
+        initial = self.method._initial_size(self.ledger.dim)
         record: Event
         with seeded(derive(self.seed, _DESIGN, first)):
             if len(self.ledger.evaluations) < initial or len(results.train_X) < initial // 2:
@@ -130,7 +130,7 @@ class Planner:
         X, memory = _probes(posterior, q), self._recall("design") or {}
         if len(X) < q:
             method = self.method
-            chosen, memory = method.design.choose(
+            chosen, memory = method.design._choose(
                 state._awaiting(X), method.acquisition, q - len(X), memory
             )
             X = torch.cat([chosen.detach(), X])
@@ -175,7 +175,7 @@ class Planner:
                 feasibility=Feasibility(prior.box, usable) if usable else None,
                 mishaps=Mishaps(results.X[~results.having(None)], causes) if causes else None,
             )
-            posterior = self.method.posterior(model, prior)._with(provenance)
+            posterior = self.method._posterior(model, prior)._with(provenance)
         return posterior, fit, Feasibility(prior.box, list(regions.values())) if regions else None
 
     def _pressed(self, posterior: Posterior) -> Tensor:

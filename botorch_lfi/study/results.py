@@ -63,7 +63,7 @@ def outcome_of(evaluation: Evaluation, method: Method, device: torch.device) -> 
         cause = Counter(cause for cause, _ in faults).most_common(1)[0][0]
         return Outcome(None, cause, next(message for c, message in faults if c == cause))
     with seeded(derive(evaluation.seed, 0, 0)):
-        score = method.score(torch.tensor(np.array(rows), device=device), evaluation.variance)
+        score = method._score(torch.tensor(np.array(rows), device=device), evaluation.variance)
     if (score.values == method.impossible).any():
         return Outcome(None, IMPOSSIBLE)
     numbers = np.array([*score.values.tolist(), score.variance or 0.0])
@@ -89,7 +89,7 @@ class Results:
         self.train_X = X[self.having(None)]
         self._values = X.new_zeros(0, 1)
         if scores:
-            self._values = method.targets(torch.stack([score.values for score in scores]))
+            self._values = method._targets(torch.stack([score.values for score in scores]))
         # Only repeats that give an output can match the data, so their share is a factor.
         log_yields = X.new_tensor([outcome.log_yield for outcome in outcomes if outcome.score])
         self.train_Y = self._values + log_yields[:, None]

@@ -31,7 +31,7 @@ def state(discrepancy_gp, distances):
 )
 @pytest.mark.parametrize("rule", [lfi.ExpIntVar, lfi.LCB])
 def test_a_batch_is_distinct_and_allowed(chosen, rule, state):
-    X, _ = chosen.choose(state._awaiting(state.X_tried[:2] + 0.1), rule, 6, {})
+    X, _ = chosen._choose(state._awaiting(state.X_tried[:2] + 0.1), rule, 6, {})
     assert X.shape == (6, 2)
     assert torch.pdist(X).min() > 1e-4
     assert state.prior.log_prob(X).isfinite().all()
@@ -40,7 +40,7 @@ def test_a_batch_is_distinct_and_allowed(chosen, rule, state):
 def test_rand_maxvar_draws_from_the_variance(state):
     grid, _ = lfi.quadrature.grid(state.prior, 100)
     weights = state.posterior.log_variance(grid).softmax(0)
-    X = torch.cat([design.RandMaxVar().choose(state, None, 2, {})[0] for _ in range(40)])
+    X = torch.cat([design.RandMaxVar()._choose(state, None, 2, {})[0] for _ in range(40)])
     sd = (weights @ (grid - weights @ grid) ** 2).sqrt()
     assert ((X.mean(0) - weights @ grid).abs() < 0.35 * sd).all()
     torch.testing.assert_close(X.std(0), sd, rtol=0.25, atol=0)
@@ -48,7 +48,7 @@ def test_rand_maxvar_draws_from_the_variance(state):
 
 def test_the_baselines_follow_the_prior_and_the_box(state):
     spreads = [
-        d.choose(state, None, 500, {})[0][:, 0].std() for d in (design.Random(), design.Uniform())
+        d._choose(state, None, 500, {})[0][:, 0].std() for d in (design.Random(), design.Uniform())
     ]
     assert spreads == pytest.approx([1, state.prior.bounds[:, 0].diff().item() / 12**0.5], rel=0.1)
 
@@ -63,11 +63,11 @@ def test_the_baselines_follow_the_prior_and_the_box(state):
     ],
 )
 def test_botorchs_rules_look_for_small_discrepancies(rule, state):
-    X, _ = design.Greedy(exploration=0).choose(state, rule, 2, {})
+    X, _ = design.Greedy(exploration=0)._choose(state, rule, 2, {})
     assert ((X - torch.tensor([0.5, 4])).norm(dim=-1) < 1.2).all()
 
 
 def test_the_posterior_variance_looks_where_the_gp_knows_least(state):
-    X, _ = design.Greedy(exploration=0).choose(state, analytic.PosteriorStandardDeviation, 1, {})
+    X, _ = design.Greedy(exploration=0)._choose(state, analytic.PosteriorStandardDeviation, 1, {})
     others = state.model.posterior(state.prior.sample(200)).variance
     assert state.model.posterior(X).variance > others.quantile(0.95)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -86,3 +88,21 @@ def test_a_journal_serves_discrepancies_summaries_and_the_deep_gp(tmp_path):
         assert len(study.X) + len(study.failures) == budget
         assert abs(draws.median()) < 0.2
         seen = study.X
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: lfi.Discrepancy(acquisition=lfi.IMIQR), "IMIQR is for a log-likelihood"),
+        (
+            lambda: lfi.LogLikelihood(model=partial(lfi.LatentDeepGP)),
+            "LatentDeepGP is for a discrepancy",
+        ),
+        (lambda: lfi.Summaries([0], design=lfi.design.Hedge()), "LCB is for a discrepancy"),
+        (lambda: lfi.Discrepancy([0], model=lfi.SummaryGP), "SummaryGP is for summaries"),
+        (lambda: lfi.Discrepancy(acquisition=lfi.design.RandMaxVar), r"design=RandMaxVar\(\)"),
+    ],
+)
+def test_a_piece_of_another_route_is_refused_at_once(build, message):
+    with pytest.raises(TypeError, match=message):
+        build()

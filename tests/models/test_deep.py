@@ -130,7 +130,7 @@ def test_quantile_conditioning_finds_the_lower_branch(deep_gp):
 def test_nothing_depends_on_the_discrepancys_units(two_branches):
     def values(scale):
         model = lfi.LatentDeepGP(two_branches[0], scale * two_branches[1], inducing=8)
-        model.refine(1, seed=0)
+        model._refine(1, seed=0)
         X = two_branches[0][:5]
         return lfi.QuantileLCB(model, UNIT)(X[:, None]), lfi.QuantilePosterior(
             model, UNIT
@@ -145,7 +145,7 @@ def test_the_state_round_trips_and_warm_starts_more_data(deep_gp, two_branches):
     cold = twin.bound(32)
     twin.load_state_dict(deep_gp.state_dict())
     assert_close(twin.posterior(X[:3]).mean, deep_gp.posterior(X[:3]).mean)
-    assert -twin.refine(1) > 2 * deep_gp.bound(32) > cold
+    assert -twin._refine(1) > 2 * deep_gp.bound(32) > cold
 
 
 @pytest.mark.parametrize(("layers", "latent"), [(1, True), (2, False), (6, True)])
@@ -154,7 +154,7 @@ def test_other_depths_train(layers, latent, data):
         lfi.LatentDeepGP(*data[:2], warp=None, layers=layers, latent=latent, inducing=8),
         torch.get_rng_state(),
     )
-    model.refine(2)
+    model._refine(2)
     assert torch.equal(state, torch.get_rng_state())
     assert np.corrcoef(model.posterior(data[0]).mean.detach()[:, 0], data[1][:, 0])[0, 1] > 0.5
     with pytest.raises(ValueError, match="layers=7"):

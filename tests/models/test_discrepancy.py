@@ -39,7 +39,7 @@ def test_the_warp_that_makes_the_noise_constant_is_chosen(power, inverse):
 @given(st.sampled_from([0, 0.5, 0.75, 1]), st.lists(st.integers(0, 10**6), min_size=1, max_size=5))
 def test_a_power_is_increasing_and_invertible_for_any_threshold(power, values):
     warp, Y = lfi.gp.Power([power]), torch.tensor(values, dtype=torch.float64) / 1000
-    warp.adapt(Y, Y, Y)
+    warp._adapt(Y, Y, Y)
     probes = torch.cat([Y, Y.new_tensor([-3, 0, 1e-9, 1e7])]).unique().requires_grad_()
     assert (warp(probes).diff() > 0).all()
     assert_close(warp.inverse(warp(probes)), probes)
@@ -92,7 +92,7 @@ def test_each_objective_is_best_at_its_own_fit(distances):
 def test_integration_reproduces_a_gaussian(treatment, slack):
     root = torch.eye(6, dtype=torch.float64).roll(1, 0) / 4 + torch.eye(6) / 2
     truth = torch.distributions.MultivariateNormal(torch.arange(6.0).double(), root @ root.T)
-    points, log_weights = treatment.settings(lambda x: -truth.log_prob(x), truth.mean)
+    points, log_weights = treatment._settings(lambda x: -truth.log_prob(x), truth.mean)
     white = (points - truth.mean) @ root.inverse().T
     assert (log_weights.exp() @ white).abs().max() < slack
     assert_close(white.T * log_weights.exp() @ white, torch.eye(6).double(), atol=slack, rtol=slack)

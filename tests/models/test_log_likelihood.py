@@ -76,7 +76,7 @@ def test_a_cliff_down_to_minus_1e12_leaves_the_mode_alone(fit, shift):
 
 def test_the_slope_of_the_warp_is_its_derivative():
     warp, Y = TailCompression(2), -torch.logspace(0, 8, 9, dtype=torch.float64).requires_grad_()
-    warp.adapt(Y.detach(), torch.zeros(9), torch.zeros(9))
+    warp._adapt(Y.detach(), torch.zeros(9), torch.zeros(9))
     assert_close(torch.autograd.grad(warp(Y).sum(), Y)[0].log(), warp.log_slope(Y))
 
 

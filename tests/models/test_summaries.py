@@ -160,3 +160,18 @@ def test_bad_input_is_refused(linear_summaries, gp):
         lfi.SummaryPosterior(lfi.SummaryGP(X, Y), linear_summaries.prior)
     with pytest.raises(TypeError, match="SummaryGP"):
         lfi.SummaryPosterior(gp, linear_summaries.prior)
+
+
+def test_a_handful_of_simulations_give_a_wide_posterior(linear_summaries):
+    case = linear_summaries
+    for n in (2, 3, 6):
+        model = lfi.SummaryGP(case.X[:n], case.Y[:n], case.observed, prior=case.prior).fit()
+        mean, sd = moments(model, case.prior)
+        assert (sd > 2 * case.sd).all() and (abs(mean - case.mean) < 2 * sd).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_summaries_with_no_noise_pin_the_parameters_down():
+    study = lfi.Study([(-2, 2)] * 2, lfi.Summaries([0.0, 1.0]), seed=0)
+    draws = study.run(lambda theta: theta, 40, progress=False).sample(100)
+    assert (draws - torch.tensor([0, 1])).abs().max() < 0.01

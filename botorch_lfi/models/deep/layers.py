@@ -122,7 +122,7 @@ class Stack(nn.Module):
 
     def factors(self) -> list[Factors]:
         """Of each layer, the last one last."""
-        return [layer.factors() for layer in (*self.inner, self.last)]  # type: ignore[operator]
+        return [layer.factors() for layer in (*self.inner, self.last)]
 
     def inputs(self, U: Tensor, w: Tensor) -> Tensor:
         """The first layer's inputs, from `... x d` points of the unit cube and `...` latents."""

@@ -50,6 +50,7 @@ class LatentDeepGP(Model):
         samples: `K`, the importance samples for each evaluation.
     """
 
+    _reads = "a discrepancy"
     _sign = -1.0
     train_X: Tensor
     _Y: Tensor
@@ -114,7 +115,7 @@ class LatentDeepGP(Model):
         """
         found = []
         if self.trained:
-            found.append((self.refine(rounds=2, seed=seed), copy.deepcopy(self.state_dict())))
+            found.append((self._refine(rounds=2, seed=seed), copy.deepcopy(self.state_dict())))
         with seeded(seed):
             self._start_afresh()
             data = self._data()
@@ -125,7 +126,7 @@ class LatentDeepGP(Model):
         self.load_state_dict(min(found, key=lambda pair: pair[0])[1])
         return self.eval()
 
-    def refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
+    def _refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
         """Trains on for up to `25 rounds` steps, and returns minus the bound."""
         with seeded(seed):
             return self._loss(train(self.stack, self._data(), self.samples, rounds))
@@ -137,7 +138,7 @@ class LatentDeepGP(Model):
         value = bound(self.stack, data, matched_proposal(self.stack, data), K)
         return value - len(data.y) * self.units[1].log()
 
-    def posterior(  # type: ignore[override]
+    def posterior(
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -174,7 +175,7 @@ class LatentDeepGP(Model):
         return data | sizes | {"latent": stack.latent, "samples": self.samples}
 
     def _prepare(self) -> None:
-        self.warp.adapt(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
+        self.warp._adapt(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
 
     def _data(self) -> Data:
         (shift, scale), U = self.units, self.box.transform(self.train_X)

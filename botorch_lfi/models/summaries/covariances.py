@@ -19,16 +19,19 @@ def directions(signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return whiten.T @ rotation, amplitudes.clamp(1e-6, 1e12)
 
 
-def estimated(rows: Tensor, eigenvalues: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+def estimated(
+    rows: Tensor, eigenvalues: Tensor, ratio: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
     """`B` and `Sigma`, by MacKay's fixed point from `B = ratio Sigma`.
 
     Args:
         rows: `n x p`, the outputs on the eigenvectors of `K`.
         eigenvalues: `n`.
         ratio: Of the signal's variance to the noise's, to start from.
+        least: `p` variances that are added to the noise.
     """
     n, spectrum = len(rows), eigenvalues[:, None]
-    noise = shrunk_scatter(rows / (1 + ratio * spectrum).sqrt()) / n
+    noise = shrunk_scatter(rows / (1 + ratio * spectrum).sqrt()) / n + torch.diag(least)
     signal = ratio * noise
     for _ in range(12):
         W, amplitudes = directions(signal, noise)
@@ -40,7 +43,7 @@ def estimated(rows: Tensor, eigenvalues: Tensor, ratio: Tensor) -> tuple[Tensor,
         floor = torch.diag(amplitudes.clamp_max(1) / (used + 1))
         signal = back @ (smooth.T @ smooth + floor) @ back.T
         noise = shrunk_scatter((Z * left / (n - used).clamp_min(1).sqrt()) @ back.T)
-        noise = noise + 1e-10 * torch.diag(signal.diagonal())
+        noise = noise + torch.diag(least + 1e-10 * signal.diagonal())
     return signal, noise
 
 

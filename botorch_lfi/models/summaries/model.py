@@ -55,6 +55,7 @@ class SummaryGP(Model):
         warp: Maps summaries to the scale of `posterior`; `warp.inverse` maps back.
     """
 
+    _reads = "summaries"
     _sign = -1.0
     train_X: Tensor
     train_Y: Tensor
@@ -117,11 +118,11 @@ class SummaryGP(Model):
             self._improve(self._excess(), steps=15)
         return self.eval()
 
-    def refine(self) -> None:
+    def _refine(self) -> None:
         """A short fit from the present values."""
         self._improve(self._excess(), steps=12)
 
-    def posterior(  # type: ignore[override]
+    def posterior(
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -177,11 +178,15 @@ class SummaryGP(Model):
             self.kept[0] = 1
         warped = self.warp(dithered(self.train_Y))
         self.centre.copy_(warped.median(0).values)
-        self.signal.copy_(torch.diag(typical(warped - self.centre).square()))
-        self.noise.copy_(self.signal / 10)
+        both = torch.cat([warped, self.warp(self._target())[None]]) - self.centre
+        self.noise.copy_(torch.diag(both.abs().amax(0).clamp(1e-100, 1e100).square()))
+        self.signal.copy_(self.noise)
         self._prepare()
 
     def _improve(self, excess: Tensor, steps: int) -> None:
+        n, d = self.train_X.shape
+        if n < 2 * d + 6:
+            return  # So few could be fitted exactly. The defaults call their whole range noise.
         free = {name: self.get_parameter(name) for name in HYPERPRIORS}
         bounds = {name: (m - 4 * sd, m + 4 * sd) for name, (m, sd) in HYPERPRIORS.items()}
         U, Y, kept = self.box.transform(self.train_X), dithered(self.train_Y), self.kept > 0
@@ -199,7 +204,9 @@ class SummaryGP(Model):
             self.centre.copy_(_weighted_mean(warped, looseness))
             eigenvalues, vectors = self._spectrum(looseness)
             rotated = vectors.T @ ((warped - self.centre) / looseness[:, None])[:, kept]
-            found = estimated(rotated, eigenvalues, self.log_ratio.exp())
+            # The floor is for a summary with no noise, which would make the posterior a point.
+            floor = (1e-4 * typical(warped - self.centre, 0.9)[kept]).square()
+            found = estimated(rotated, eigenvalues, self.log_ratio.exp(), floor)
             for parameter, matrix in zip((self.signal, self.noise), found, strict=True):
                 parameter[kept[:, None] & kept] = matrix.flatten()
         self._prepare()
