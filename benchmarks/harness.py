@@ -27,6 +27,8 @@ def options(description: str | None, seeds: int = 10, parts: Iterable[str] = ())
     chosen = parser.parse_args()
     if unknown := set(getattr(chosen, "parts", ())) - set(parts):
         parser.error(f"no part {unknown.pop()!r}; choose among: {', '.join(parts)}")
+    if chosen.quick and parts:
+        chosen.parts = [part for part in chosen.parts if part != "rest"]  # More of the same.
     chosen.seeds = range(1 if chosen.quick else chosen.seeds)
     torch.set_num_threads(1)
     run(lfi.problems.load("simple2d"), 0, budget=15)  # So that no timing includes an import.

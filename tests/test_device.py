@@ -70,3 +70,14 @@ def test_a_stray_cpu_tensor_is_caught(device, monkeypatch):
 def test_a_missing_gpu_is_named_at_once():
     with pytest.raises(ValueError, match="no CUDA device"):
         lfi.Study(PRIOR, lfi.LogLikelihood(), device="cuda")
+
+
+def test_uncertainty_diagnostics_and_storage_stay_on_the_device(device, distances, tmp_path):
+    with device() as name:
+        X, Y = (values.to(name) for values in distances)
+        options = {"noise": lfi.gp.VaryingNoise(1), "hyperparameters": lfi.gp.CCD()}
+        model = lfi.DiscrepancyGP(X[:, :1], Y, **options)
+        lfi.DiscrepancyPosterior(model, [(-3, 3)], 1.0).save(tmp_path / "posterior.json")
+        posterior = lfi.load_posterior(tmp_path / "posterior.json", device=name)
+        for values in (posterior.summary().mean_interval, posterior.mode()):
+            assert values.device.type == torch.device(name).type

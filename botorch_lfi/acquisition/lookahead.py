@@ -23,6 +23,7 @@ from ..models.stock import predictor_of
 from ..prior import prior_for
 from ..sampling.smc import Particles, Target, temper
 from ..seeding import seeded
+from .scipy_notice import note_unbatched_restarts
 
 Noise = float | Callable[[Tensor], Tensor] | None
 
@@ -78,7 +79,10 @@ class LookAhead(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         """The value of each batch, `... x q x d -> ...`; larger is better."""
-        return self._in_chunks(self._value, X)
+        values = self._in_chunks(self._value, X)
+        if values.requires_grad and values.numel() > 1:
+            note_unbatched_restarts()
+        return values
 
     @torch.no_grad()
     def set_X_pending(self, X_pending: Any = None) -> None:

@@ -32,7 +32,8 @@ class Warp(nn.Module):
 
     def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
         """Takes up the chosen setting, and anchors the map on `n` training values."""
-        self.setting = self.choices[int(self.index)]
+        # Stored hyperparameters may come from a warp with more choices.
+        self.setting = self.choices[min(int(self.index), len(self.choices) - 1)]
 
     def forward(self, Y: Tensor) -> Tensor:
         """The user's units to the model's."""

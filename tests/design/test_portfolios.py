@@ -1,4 +1,6 @@
+import shutil
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -114,3 +116,13 @@ def test_bad_portfolios_are_refused():
         Explorer(forgetting=2)
     with pytest.raises(ValueError, match="Pass two"):
         LCBEI([lfi.LCB])
+
+
+def test_a_portfolios_journal_of_format_1_opens_and_carries_on(tmp_path):
+    stored = Path(__file__).parents[1] / "study" / "format1" / "portfolio.jsonl"
+    method = lfi.Discrepancy([0.5], design=Hedge([lfi.LCB, lfi.design.Uniform()]))
+    study = lfi.Study({"x": (0, 4)}, method, path=shutil.copy(stored, tmp_path))
+    last = study.history[-1]
+    assert (len(study.X), last.evaluations) == (16, 14) and last.uncertainty > 0
+    study.ask(1)
+    assert study.history[-1].probabilities["LCB"] > last.probabilities["LCB"] > 0.5

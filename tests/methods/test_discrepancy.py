@@ -106,3 +106,16 @@ def test_a_journal_serves_discrepancies_summaries_and_the_deep_gp(tmp_path):
 def test_a_piece_of_another_route_is_refused_at_once(build, message):
     with pytest.raises(TypeError, match=message):
         build()
+
+
+def test_a_journal_opens_under_another_warp_distance_and_observation(tmp_path):
+    def study(observed, **options):
+        return lfi.Study(
+            [(-3, 3)], lfi.Discrepancy(observed, **options), path=tmp_path / "run.jsonl", seed=0
+        )
+
+    first = study([0.0], distance=lambda s, o: np.exp(4 * abs(s - o)))
+    first.run(lambda theta, rng: rng.normal(theta, 0.2), 30, progress=False)
+    assert first.posterior().model.warp.index > 0
+    again = study([1.0], model=partial(lfi.DiscrepancyGP, warp=None), threshold=0.1)
+    assert again.run(pytest.fail, 30).sample(500).median().item() == pytest.approx(1, abs=0.3)
