@@ -46,7 +46,7 @@ def seeds_for(peer: str, name: str, chosen: Any) -> range:
 
 def compare(peer: str, name: str, chosen: Any, q: int = 5) -> list[str]:
     """One row of the table."""
-    problem, seeds = lfi.problems.load(name), seeds_for(peer, name, chosen)[: 3 if q == 1 else None]
+    problem, seeds = lfi.problems.load(name), seeds_for(peer, name, chosen)[: 1 if q == 1 else None]
     budget, reference = 15 if chosen.quick else None, problem.reference()
     ours = [run(problem, seed, budget=budget, q=q, device=chosen.device) for seed in seeds]
     sides = [[(r.draws, r.seconds) for r in ours]]

@@ -34,7 +34,7 @@ def busy_share(workers: int, budget: int, seconds: float, asynchronous: bool) ->
 
 
 if __name__ == "__main__":
-    size = (2, 12, 0.05) if options(__doc__).quick else (16, 400, 5.0)
+    size = (2, 12, 0.05) if options(__doc__).quick else (16, 320, 5.0)
     rows = [
         [label, *(f"{share:.0%}" for share in busy_share(*size, asynchronous))]
         for label, asynchronous in (("asynchronous", True), ("synchronous", False))

@@ -61,6 +61,8 @@ def surrogate(posterior: Posterior) -> Any:
         for ax in axes[:2]:
             ax.plot(*_host(*predictor.train_X.T), ".", color="white", mec="black", mew=0.5, ms=6)
     _panel(axes[-1], prior, X, density, "posterior density (peak = 1)")
+    if prior.dim == 1:
+        axes[-1].set_ylim(bottom=0)
     return figure
 
 

@@ -12,7 +12,7 @@ from ..inputs import require_instance
 
 __all__ = ["Power", "TailCompression", "Warp"]
 
-SLACK = 0.25
+SLACK = 0.5
 
 
 class Warp(nn.Module):
@@ -58,7 +58,7 @@ class TailCompression(Warp):
     .. math:: g \mapsto T \log(1 + g / T)
 
     Values far down need only be known to be low, so a compressed value also gets noise whose
-    standard deviation is a quarter of its compressed gap. The knee is `10 + 2.5 d` below the best
+    standard deviation is half of its compressed gap. The knee is `10 + 2.5 d` below the best
     value.
 
     Args:

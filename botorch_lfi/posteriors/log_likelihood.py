@@ -5,6 +5,8 @@ from typing import Self
 
 from torch import Tensor
 
+from ..sampling.smc import temper
+from ..seeding import derive, seeded
 from ..special import log_lognormal_variance
 from .pointwise import PointwisePosterior
 
@@ -46,8 +48,12 @@ class LogLikelihoodPosterior(PointwisePosterior):
         # One more point can make a polynomial trend swing up in a corner that has no evaluation.
         predictor, d = self.predictor, self.prior.dim
         heights = predictor.targets + self.prior.log_prob(predictor.train_X)
-        unsure = (predictor.at(self._particles.X).variance > (2 * UNSURE) ** 2).double().mean()
-        if unsure < 0.05 or (heights > heights.max() - 5 - d).sum() < 5 * d:
+        if (heights > heights.max() - 5 - d).sum() < 5 * d:
+            return self, ()
+        # Such a mode can be narrow, so finding it takes many particles.
+        with seeded(derive(self._provenance.seed, 0, 4)):
+            X = temper(self._target, 4096, steps=1 + d // 3).X[:256]
+        if (unsure := (predictor.at(X).variance > (2 * UNSURE) ** 2).double().mean()) < 0.05:
             return self, ()
         return self._estimated_by("_log_cautious"), (
             f"The GP's median puts {unsure:.0%} of the mass where the GP is only guessing, so that "
