@@ -28,22 +28,22 @@ def c2st(draws: Array, reference: Array) -> float:
     return network.fit(train, train_labels).score(test, test_labels)
 
 
-def score(task: str, chosen: Any, acquisition: Any = None) -> list[Any]:
+def score(task: str, chosen: Any, design: Any = None) -> list[Any]:
     """A row for observations 1 to 5."""
     scores, times, size = [], [], 100 if chosen.quick else 10_000
     for observation in range(1, 2 if chosen.quick else 6):
         problem = sbibm_tasks.load(task, observation)
         method, budget = (
-            lfi.Summaries(problem.observed, acquisition=acquisition),
+            lfi.Summaries(problem.observed, design=design),
             45 if chosen.quick else problem.budget,
         )
         result = run(problem, 0, method, budget, q=max(5, budget // 50), device=chosen.device)
         scores.append(c2st(result.posterior.sample(size).cpu().numpy(), problem.reference()[:size]))
         times.append(result.seconds)
-    each, design = " ".join(f"{s:.2f}" for s in scores), type(method.design).__name__
+    each, name = " ".join(f"{s:.2f}" for s in scores), type(method.design).__name__
     return [
         task,
-        design,
+        name,
         budget,
         f"{np.mean(scores):.3f}",
         each,
@@ -53,15 +53,16 @@ def score(task: str, chosen: Any, acquisition: Any = None) -> list[Any]:
 
 
 def tasks(chosen: Any) -> None:
-    """The default on each task, and on SIR the acquisition too."""
+    """The default on each task, and on SIR the sampled design too."""
     cases = [
         ("sir", None),
-        ("sir", lfi.SummaryVariance),
+        ("sir", lfi.design.Widened()),
         *((task, None) for task in list(PUBLISHED)[1:]),
     ]
     header = ["Task", "Design", "Simulations", "Mean C2ST", "Each", "Best published", "Seconds"]
     table(
-        header, (score(task, chosen, rule) for task, rule in cases[: 2 if chosen.quick else None])
+        header,
+        (score(task, chosen, design) for task, design in cases[: 2 if chosen.quick else None]),
     )
 
 

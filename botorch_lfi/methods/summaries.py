@@ -9,7 +9,6 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.summaries import SummaryVariance
-from ..design import Widened
 from ..design.base import Design, Rule
 from ..models.summaries.model import SummaryGP
 from ..posteriors.summaries import SummaryPosterior
@@ -25,8 +24,8 @@ class Summaries(Method):
     Args:
         observed: The `p` observed summaries.
         model: `SummaryGP`, or a function that builds one. It gets `observed` if it asks for it.
-        acquisition: If given, it is maximised by `Greedy()`.
-        design: One of `botorch_lfi.design`; by default `Widened()`.
+        acquisition: `SummaryVariance`, or a function of a `design.State`.
+        design: One of `botorch_lfi.design`; by default `Greedy()`. `Widened()` is cheaper.
     """
 
     _reads = "summaries"
@@ -37,12 +36,10 @@ class Summaries(Method):
         observed: Any,
         *,
         model: Callable[..., Model] = SummaryGP,
-        acquisition: Rule | None = None,
+        acquisition: Rule = SummaryVariance,
         design: Design | None = None,
     ) -> None:
-        if acquisition is None and design is None:
-            design = Widened()
-        super().__init__(model, SummaryVariance if acquisition is None else acquisition, design)
+        super().__init__(model, acquisition, design)
         self.observed = self._observe(observed)
 
     def _score(self, outputs: Tensor, variance: float | None) -> Score:

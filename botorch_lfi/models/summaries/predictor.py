@@ -1,5 +1,6 @@
 """The summaries as independent GPs with unit noise, which is what they are after whitening."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -22,7 +23,7 @@ class SummaryPredictor(Predictor):
         train_X: `n x d`.
         gaps: `n x h` whitened summaries, less the observed ones.
         centre: `h` prior means.
-        amplitudes: `h` variances of the signal.
+        amplitudes: `h` variances of the signal, in rising order.
         looseness: `n` multiples of the noise's standard deviation.
         spectrum: The eigenvalues and eigenvectors of the kernel's matrix over `looseness` twice.
         log_jacobian: From the user's units to these, at the observed summaries.
@@ -87,3 +88,31 @@ class SummaryPredictor(Predictor):
 
     def _rows(self) -> int:
         return CHUNK // len(self.train_X)
+
+
+class LeadingDirection(Predictor):
+    """The direction with the most signal, whose `mean` is replaced by the whole log-likelihood.
+
+    All directions share one kernel, so a design that suits this one suits the others.
+    """
+
+    def __init__(self, whole: SummaryPredictor) -> None:
+        self._whole, self._last = whole, copy.copy(whole)
+        self._last.amplitudes, self._last._gains = whole.amplitudes[-1:], whole._gains[:, -1:]
+        self.train_X, self.targets, self.warp = whole.train_X, whole.targets, whole.warp
+        self.log_weights = torch.zeros_like(whole.log_weights[:1])
+
+    def at(self, X: Tensor) -> Belief:
+        belief = self._whole.at(X)
+        total = 1 + belief.variance
+        log_likelihood = -(belief.mean.square() / total + total.log()).sum(0, keepdim=True) / 2
+        return Belief(self, X, log_likelihood, belief.variance[-1:], belief.factors)
+
+    def covariance(self, a: Belief, b: Belief) -> Tensor:
+        return self._last.covariance(a, b)
+
+    def blocks(self, belief: Belief, q: int) -> Tensor:
+        return self._last.blocks(belief, q)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self._whole.noise(X)
