@@ -17,7 +17,7 @@ def total_variation(draws: Any, reference: Any) -> float:
     It is taken over about 20 cells, so 4,000 exact draws score about 0.03.
 
     Example:
-        >>> total_variation([0.0, 0.1, 0.2], [5.0, 6.0, 7.0])
+        >>> round(total_variation([0.0, 0.1, 0.2], [5.0, 6.0, 7.0]), 6)
         1.0
     """
     cells = _cell_counts(draws, reference)

@@ -12,8 +12,6 @@ from ..inputs import require_instance
 
 __all__ = ["Power", "TailCompression", "Warp"]
 
-SLACK = 0.5
-
 
 class Warp(nn.Module):
     """The identity, and the base of the other warps.
@@ -57,20 +55,22 @@ class TailCompression(Warp):
 
     .. math:: g \mapsto T \log(1 + g / T)
 
-    Values far down need only be known to be low, so a compressed value also gets noise whose
-    standard deviation is half of its compressed gap. The knee is `10 + 2.5 d` below the best
-    value.
+    Values far down need only be known to be low, so a compressed value also gets noise in
+    proportion to its compressed gap. The knee is `10 + 2.5 d` below the best value.
 
     Args:
         dim: The number of parameters, `d`.
         scales: The choices for `T`; infinity is no compression.
+        slack: That noise, as a share of the compressed gap.
     """
 
     knee: Tensor
 
-    def __init__(self, dim: int, scales: Sequence[float] = (100.0, 3000.0, math.inf)) -> None:
+    def __init__(
+        self, dim: int, scales: Sequence[float] = (100.0, 3000.0, math.inf), slack: float = 0.5
+    ) -> None:
         super().__init__(scales)
-        self.dim, self.depth = dim, 10 + 2.5 * dim
+        self.dim, self.depth, self.slack = dim, 10 + 2.5 * dim, slack
         self.register_buffer("knee", torch.zeros_like(self.index), persistent=False)
 
     def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
@@ -98,7 +98,7 @@ class TailCompression(Warp):
     def _slack(self, Y: Tensor) -> Tensor:
         if math.isinf(self.setting):
             return torch.zeros_like(Y)
-        return (SLACK * self._compressed_gap(Y)).square()
+        return (self.slack * self._compressed_gap(Y)).square()
 
     def _compressed_gap(self, Y: Tensor) -> Tensor:
         return -self.setting * self.log_slope(Y)
@@ -141,8 +141,8 @@ class Power(Warp):
         if self.setting == 1:
             return Y
         shifted = Y + self.offset
-        below = (shifted - self.floor).clamp_max(0)
-        return self._curve(shifted.maximum(self.floor)) + below * self._slope(self.floor)
+        above = shifted.maximum(self.floor)
+        return self._curve(above) + (shifted - above) * self._slope(self.floor)
 
     def inverse(self, Y: Tensor) -> Tensor:
         if self.setting == 1:

@@ -112,7 +112,9 @@ def _plain(value: Any) -> Any:
 
 def _warp(warp: Warp) -> Recipe:
     if type(warp) is TailCompression:
-        return Recipe("TailCompression", {"dim": warp.dim, "scales": warp.choices})
+        return Recipe(
+            "TailCompression", {"dim": warp.dim, "scales": warp.choices, "slack": warp.slack}
+        )
     if type(warp) is Power:
         return Recipe("Power", {"powers": warp.choices})
     if type(warp) is Warp:

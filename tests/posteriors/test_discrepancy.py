@@ -18,7 +18,7 @@ def test_every_pointwise_formula_against_sampling(threshold, treatment, distance
     model = lfi.DiscrepancyGP(*distances, bounds=bounds, warp=None, hyperparameters=treatment).fit()
     posterior = lfi.DiscrepancyPosterior(model, PRIOR, threshold)
     belief = posterior.predictor.at(X)
-    h = torch.multinomial(posterior.predictor.log_weights.exp(), 200_000, replacement=True)
+    h = torch.multinomial(posterior.predictor.log_weights.exp(), 600_000, replacement=True)
     f, noise = torch.normal(belief.mean[h], belief.variance[h].sqrt()), belief.noise[h]
     if threshold == 0.7:
         chance = stats.norm.cdf(0.7, f, noise.sqrt())
