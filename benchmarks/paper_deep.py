@@ -42,7 +42,12 @@ def row(label: str, cases: list[tuple[Problem, int]], models: list[str], chosen:
     for problem, seed in cases:
         own = getattr(problem.method(), "distance", None)
         for name in models:
-            method = lfi.Discrepancy(problem.observed, distance=own, model=MODELS[name])
+            method = lfi.Discrepancy(
+                problem.observed,
+                distance=own,
+                model=MODELS[name],
+                posterior=lfi.DiscrepancyPosterior,
+            )
             result = run(
                 problem,
                 seed,

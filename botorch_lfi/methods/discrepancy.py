@@ -20,6 +20,7 @@ from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
 from ..posteriors.base import Posterior
 from ..posteriors.discrepancy import DiscrepancyPosterior
+from ..posteriors.quantile import QuantilePosterior
 from ..prior import Prior
 from ..thresholds import Threshold, checked
 from .base import Method, Score
@@ -40,7 +41,7 @@ class Discrepancy(Method):
         acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`. By
             default `ExpIntVar`, or `QuantileLCB` for a deep GP.
         design: One of `botorch_lfi.design`; by default `Greedy()`.
-        posterior: `DiscrepancyPosterior`, or `QuantilePosterior`.
+        posterior: By default `DiscrepancyPosterior`, or `QuantilePosterior` for a deep GP.
     """
 
     _reads = "a discrepancy"
@@ -56,10 +57,10 @@ class Discrepancy(Method):
         model: Callable[..., Model] = DiscrepancyGP,
         acquisition: Rule | None = None,
         design: Design | None = None,
-        posterior: Callable[..., Posterior] = DiscrepancyPosterior,
+        posterior: Callable[..., Posterior] | None = None,
     ) -> None:
         super().__init__(model, _suited if acquisition is None else acquisition, design)
-        if not callable(posterior):
+        if posterior is not None and not callable(posterior):
             raise TypeError(f"posterior={posterior!r}. Pass a class such as QuantilePosterior.")
         self._posterior_class = posterior
         self.observed = None if observed is None else self._observe(observed)
@@ -96,7 +97,8 @@ class Discrepancy(Method):
         return values.clamp(-1e100, 1e100)  # Stand-ins for infinity would overflow when squared.
 
     def _posterior(self, model: Model, prior: Prior) -> Posterior:
-        return self._posterior_class(model, prior, self.threshold)
+        default = QuantilePosterior if isinstance(model, LatentDeepGP) else DiscrepancyPosterior
+        return (self._posterior_class or default)(model, prior, self.threshold)
 
     def _initial_size(self, dim: int) -> int:
         # It takes more points to see two branches than to see one.

@@ -141,8 +141,8 @@ class Power(Warp):
         if self.setting == 1:
             return Y
         shifted = Y + self.offset
-        above = shifted.maximum(self.floor)
-        return self._curve(above) + (shifted - above) * self._slope(self.floor)
+        tangent = self._curve(self.floor) + (shifted - self.floor) * self._slope(self.floor)
+        return torch.where(shifted > self.floor, self._curve(shifted.maximum(self.floor)), tangent)
 
     def inverse(self, Y: Tensor) -> Tensor:
         if self.setting == 1:
