@@ -96,3 +96,9 @@ def as_device(device: torch.device | str) -> torch.device:
             "a machine with a GPU, or leave out device=."
         )
     return torch.empty(0, device=device).device
+
+
+def require_share(value: float, name: str) -> None:
+    """Refuses what is not between 0 and 1."""
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name}={value}. Pass a share between 0 and 1.")

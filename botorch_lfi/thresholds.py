@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .inputs import require_share
 from .links import GaussianLink, Link, UniformLink
 from .models.deep.predictor import DeepPredictor
 from .models.predictor import Predictor
@@ -39,7 +40,7 @@ class Quantile(Rule):
     level: float = 0.01
 
     def __post_init__(self) -> None:
-        _check_share(self.level, "level")
+        require_share(self.level, "level")
 
     def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
         return predictor.warp.inverse(predictor.targets).quantile(self.level)
@@ -56,7 +57,7 @@ class ShareOfRange(Rule):
     share: float = 0.05
 
     def __post_init__(self) -> None:
-        _check_share(self.share, "share")
+        require_share(self.share, "share")
 
     def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
         least, most = predictor.warp.inverse(predictor.targets).aminmax()
@@ -123,8 +124,3 @@ def resolve(threshold: Any, predictor: Predictor, prior: Prior) -> tuple[float |
         return given, GaussianLink(centre, (shoulder - centre).square())
     value = float(given._value(predictor, prior)) if isinstance(given, Rule) else given
     return value, UniformLink(predictor.warp(like.new_tensor(value)))
-
-
-def _check_share(value: float, name: str) -> None:
-    if not 0 <= value <= 1:
-        raise ValueError(f"{name}={value}. Pass a share between 0 and 1.")

@@ -60,12 +60,6 @@ def spread(prior: Prior, occupied: Tensor, q: int) -> Tensor:
     return occupied[-q:]
 
 
-def check_exploration(share: float) -> None:
-    """Refuses what is no share."""
-    if not 0 <= share <= 1:
-        raise ValueError(f"exploration={share}. Pass a share between 0 and 1.")
-
-
 @torch.no_grad()
 def explore(state: State, q: int, share: float) -> Tensor:
     """A share of `q` points, in the widest gaps between the evaluations.

@@ -16,8 +16,9 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from ..acquisition.lookahead import Integrated
+from ..inputs import require_share
 from .base import Design, Memory, Rule, State
-from .candidates import INSET, around, check_exploration, explore, from_unit, promising
+from .candidates import INSET, around, explore, from_unit, promising
 from .rules import acquisition_for, believing
 
 CANDIDATES, FLAT = 160, 0.3
@@ -28,7 +29,7 @@ class _Optimised(Design):
     exploration: float = 0.2
 
     def __post_init__(self) -> None:
-        check_exploration(self.exploration)
+        require_share(self.exploration, "exploration")
 
     def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         explored = explore(state, q, self.exploration)

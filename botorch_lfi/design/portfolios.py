@@ -17,7 +17,7 @@ from botorch.utils.probability.utils import ndtr
 from torch import Tensor
 
 from ..acquisition.confidence import LCB
-from ..inputs import as_count
+from ..inputs import as_count, require_share
 from .base import Design, Memory, Rule, State
 from .candidates import uniform_draws
 from .optimised import Greedy
@@ -155,9 +155,8 @@ class Explorer(Exp3):
         super().__post_init__()
         if self.warmup is not None:
             as_count(self.warmup, "warmup")
-        for name in ("share", "forgetting"):
-            if not 0 <= getattr(self, name) <= 1:
-                raise ValueError(f"{name}={getattr(self, name)}. Pass a number between 0 and 1.")
+        require_share(self.share, "share")
+        require_share(self.forgetting, "forgetting")
 
     def _probabilities(self, gains: Tensor, turns: int, state: State) -> Tensor:
         uniform = max(1 - turns / (self.warmup or 5 * len(gains)), 0)

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..acquisition.confidence import LCB
 from ..acquisition.discrepancy import MaxVar
 from ..acquisition.log_likelihood import MaxV
+from ..inputs import require_share
 from ..sampling.smc import Target, temper
 from ..seeding import next_seed
 from .base import Design, Memory, Rule, State
 from .candidates import (
-    check_exploration,
     explore,
     farthest,
     from_unit,
@@ -112,7 +112,7 @@ class Widened(Design):
     def __post_init__(self) -> None:
         if not 0 < self.power <= 1:
             raise ValueError(f"power={self.power}. Pass a number above 0, and at most 1.")
-        check_exploration(self.exploration)
+        require_share(self.exploration, "exploration")
 
     @torch.no_grad()
     def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:

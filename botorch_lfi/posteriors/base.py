@@ -235,14 +235,14 @@ class Posterior(ABC):
     @torch.no_grad()
     def _cloud_on(self, targets: list[Target], size: int, functions: int) -> Cloud:
         def log_draws(X: Tensor) -> Tensor:
-            log_prior = self.prior.log_prob(X) + self._log_chance(X)
+            log_prior = self._log_usable_prior(X)
             return self._log_given(*self.predictor.paths(X, functions)) + log_prior
 
         with seeded(derive(self._provenance.seed, 0, 2)):
             return Cloud.of(targets, size, self.log_prob, log_draws)
 
     def _log_hopeful(self, X: Tensor) -> Tensor:
-        return self.prior.log_prob(X) + self._log_chance(X) + self.predictor.map(self._log_hope, X)
+        return self._log_usable_prior(X) + self.predictor.map(self._log_hope, X)
 
     def _residuals_nearby(self) -> Tensor:
         """Leave-one-out residuals of the evaluations in the posterior, or else of the nearest."""
@@ -270,6 +270,10 @@ class Posterior(ABC):
 
     def _points(self, X: Any) -> Tensor:
         return as_points(X, self.prior.dim, device=self.prior.device)
+
+    def _log_usable_prior(self, X: Tensor) -> Tensor:
+        """The prior times the chance that the simulator gives a usable result."""
+        return self.prior.log_prob(X) + self._log_chance(X)
 
     def _log_chance(self, X: Tensor) -> Tensor:
         feasibility = self._provenance.feasibility

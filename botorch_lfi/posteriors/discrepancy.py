@@ -49,7 +49,7 @@ class DiscrepancyPosterior(PointwisePosterior):
         """The probability that the unnormalised density is at most `density`, `... x d -> ...`."""
         X = self._points(X)
         log_density = as_tensor(density, "density", X.device).clamp_min(0).log()
-        log_prior = self.prior.log_prob(X) + self._log_chance(X)
+        log_prior = self._log_usable_prior(X)
         height = self._link.to_height(log_density - log_prior).expand_as(log_prior).reshape(-1)
         belief = self.predictor.at(X.reshape(-1, X.shape[-1]))
         cdf = self.predictor.log_weights.exp() @ self._link.cdf(belief, height)

@@ -73,6 +73,4 @@ class PointwisePosterior(Posterior):
 
     def _times_prior(self, function: Callable[[Tensor], Tensor], X: Any, power: int = 1) -> Tensor:
         X = self._points(X)
-        return self.predictor.map(function, X) + power * (
-            self.prior.log_prob(X) + self._log_chance(X)
-        )
+        return self.predictor.map(function, X) + power * (self._log_usable_prior(X))
