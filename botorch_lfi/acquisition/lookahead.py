@@ -20,7 +20,7 @@ from ..inputs import as_matrix, as_points, as_tensor, as_variances, require_fini
 from ..models.objectives import factorise
 from ..models.predictor import CHUNK, Belief, Predictor
 from ..models.stock import predictor_of
-from ..prior import prior_for
+from ..prior import Prior, prior_for
 from ..sampling.smc import Particles, Target, temper
 from ..seeding import seeded
 from .scipy_notice import note_unbatched_restarts
@@ -104,11 +104,12 @@ class LookAhead(AcquisitionFunction):
             return temper(target, size, steps=2)
 
     def _log_risk_now(self, X: Tensor) -> Tensor:
-        def averaged(chunk: Tensor) -> Tensor:
-            belief = self.predictor.at(chunk)
-            return self.predictor.average(self.log_risk(belief, torch.zeros_like(belief.mean)))
+        return self.predictor.map(lambda chunk: self._log_risk_of(self.predictor.at(chunk)), X)
 
-        return self.predictor.map(averaged, X) + self.prior_power * self.prior.log_prob(X)
+    def _log_risk_of(self, belief: Belief) -> Tensor:
+        """The `m` present risks, times the prior."""
+        log_risk = self.predictor.average(self.log_risk(belief, torch.zeros_like(belief.mean)))
+        return log_risk + self.prior_power * self.prior.log_prob(belief.X)
 
     def _noise(self, belief: Belief) -> Tensor:
         if self._future_noise is None:
@@ -245,12 +246,17 @@ class Integrated(LookAhead):
         self._nodes: Belief | None = None
         super().__init__(model, prior, None, noise=noise)
         with torch.no_grad():
-            points, log_weights = self._quadrature(points, log_weights, seed)
-            self.register_buffer("points", points)
+            if points is None:
+                self._nodes, log_weights, log_risk = self._drawn_nodes(log_weights, seed)
+            else:
+                points, log_weights = _as_quadrature(points, log_weights, self.prior)
+                self._nodes = self.predictor.at(points)
+                log_risk = self._log_risk_of(self._nodes)
+            self.register_buffer("points", self._nodes.X)
             self.register_buffer("log_weights", log_weights)
-            self._nodes = self.predictor.at(points)
-            self._log_node_weights = log_weights + self.prior_power * self.prior.log_prob(points)
-            self._log_loss_now = (self._log_risk_now(points) + log_weights).logsumexp(0)
+            log_prior = self.prior.log_prob(self.points)
+            self._log_node_weights = log_weights + self.prior_power * log_prior
+            self._log_loss_now = (log_risk + log_weights).logsumexp(0)
         if not self._log_loss_now.isfinite():
             raise ValueError("No integration point has prior mass. Pass points in the support.")
         self.set_X_pending(X_pending)
@@ -292,21 +298,25 @@ class Integrated(LookAhead):
     def _width(self) -> int:
         return super()._width() + 4 * len(self.predictor.log_weights) * len(self.points)
 
-    def _quadrature(self, points: Any, log_weights: Any, seed: int) -> tuple[Tensor, Tensor]:
-        if points is None:
-            if log_weights is not None:
-                raise ValueError("log_weights were given without points. Pass both, or neither.")
-            particles = self._draw_from_risk(256 if self.prior.dim <= 3 else 320, seed)
-            log_share = particles.log_mass - math.log(len(particles.X))
-            return particles.X, log_share - self._log_risk_now(particles.X)
-        points = as_matrix(points, self.prior.dim, "points", self.prior.device).detach()
-        if log_weights is None:
-            return points, points.new_full((len(points),), -math.log(len(points)))
-        log_weights = as_tensor(log_weights, "log_weights", points.device).detach()
-        if log_weights.shape not in ((len(points),), (len(points), 1)):
-            raise ValueError(
-                f"log_weights has shape {tuple(log_weights.shape)}. Pass {len(points)} values, "
-                "one for each of the points."
-            )
-        require_finite(log_weights.clamp_min(0), "log_weights")
-        return points, log_weights.reshape(-1)
+    def _drawn_nodes(self, log_weights: Any, seed: int) -> tuple[Belief, Tensor, Tensor]:
+        """Importance samples, their log-weights, and the present risk at them."""
+        if log_weights is not None:
+            raise ValueError("log_weights were given without points. Pass both, or neither.")
+        particles = self._draw_from_risk(256 if self.prior.dim <= 3 else 320, seed)
+        nodes = self.predictor.at(particles.X)
+        log_risk = self._log_risk_of(nodes)
+        return nodes, particles.log_mass - math.log(len(nodes.X)) - log_risk, log_risk
+
+
+def _as_quadrature(points: Any, log_weights: Any, prior: Prior) -> tuple[Tensor, Tensor]:
+    points = as_matrix(points, prior.dim, "points", prior.device).detach()
+    if log_weights is None:
+        return points, points.new_full((len(points),), -math.log(len(points)))
+    log_weights = as_tensor(log_weights, "log_weights", points.device).detach()
+    if log_weights.shape not in ((len(points),), (len(points), 1)):
+        raise ValueError(
+            f"log_weights has shape {tuple(log_weights.shape)}. Pass {len(points)} values, "
+            "one for each of the points."
+        )
+    require_finite(log_weights.clamp_min(0), "log_weights")
+    return points, log_weights.reshape(-1)

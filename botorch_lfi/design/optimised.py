@@ -21,7 +21,8 @@ from .base import Design, Memory, Rule, State
 from .candidates import INSET, around, explore, from_unit, promising
 from .rules import acquisition_for, believing
 
-CANDIDATES, FLAT = 160, 0.3
+FIRST_CANDIDATES, MORE_CANDIDATES = 32, 128
+FLAT = 0.3
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,7 @@ class Greedy(_Optimised):
         X = search.hot[:0]
         for _ in range(q):
             search.set_pending(X)
-            start = search.best_starts(1)
-            X = torch.cat(
-                [X, search.nudge(start[0]) if search.flat else search.polish(start, steps=2)]
-            )
+            X = torch.cat([X, search.next_point()])
         return X
 
 
@@ -74,7 +72,7 @@ class Joint(_Optimised):
         starts = search.hot.new_zeros(3, 0, search.hot.shape[-1])
         for _ in range(q):
             search.set_pending(starts[0])
-            best = search.best_starts(16)
+            best = search.best_starts(16, *search.candidates(FIRST_CANDIDATES))
             others = torch.randint(len(best), (2,), device=best.device)
             starts = torch.cat([starts, torch.cat([best[:1], best[others]])], 1)
         if q > 1 and search.believes:
@@ -96,7 +94,7 @@ class _Search(AcquisitionFunction):
         super().__init__(state.model)
         self.state, self.rule, self.believes = state, rule, False
         self.acquisition = acquisition_for(rule, state)
-        self.integrated, self.flat = isinstance(self.acquisition, Integrated), False
+        self.integrated = isinstance(self.acquisition, Integrated)
         source: Any = self.acquisition
         self.hot: Tensor = source.points if self.integrated else state.posterior._particles.X
         self.unit = state.prior.box.transform(self.hot).std(0).nan_to_num(1).clamp(1e-6, 0.3) / 2
@@ -117,18 +115,33 @@ class _Search(AcquisitionFunction):
         if self.believes and state.X_pending is not None:
             self.acquisition = acquisition_for(self.rule, believing(state))
 
+    def next_point(self) -> Tensor:
+        """The best `1 x d` point, with no more search than the acquisition's shape repays."""
+        X, values = self.candidates(FIRST_CANDIDATES)
+        if self.integrated and _tied(values):
+            return X[values.argmax()]
+        start = self.best_starts(1, X, values)
+        # If sixteen candidates gain nearly as much as the best, gradients have little to add.
+        if self.integrated and self.depth < 4 * FLAT:
+            return self.nudge(start[0])
+        return self.polish(start, steps=2)
+
     @torch.no_grad()
-    def best_starts(self, count: int) -> Tensor:
-        """The best `count x 1 x d` of some new candidates."""
-        X = around(self.state.prior, self.hot, CANDIDATES)
-        X = X[self._usable(X[:, None])][:, None]
-        values = self.acquisition(X).nan_to_num(-math.inf, neginf=-math.inf)
+    def candidates(self, count: int) -> tuple[Tensor, Tensor]:
+        """About `count x 1 x d` new points that may be evaluated, and their values."""
+        X = around(self.state.prior, self.hot, count)[:, None]
+        X = X[self._usable(X)]
+        return X, self.acquisition(X).nan_to_num(-math.inf, neginf=-math.inf) if len(X) else X[
+            :, 0, 0
+        ]
+
+    def best_starts(self, count: int, X: Tensor, values: Tensor) -> Tensor:
+        """The best `count x 1 x d` among these candidates and more, which set the value's scale."""
+        more, more_values = self.candidates(MORE_CANDIDATES)
+        X, values = torch.cat([X, more]), torch.cat([values, more_values])
         top = values.topk(min(max(count, 16), len(X)))
         self.height = float(top.values[0].nan_to_num(neginf=0))
         self.depth = float((top.values[0] - top.values[-1]).nan_to_num(1, 1)) * 4 or 1.0
-        # An integrated rule's value is the log of a gain. If sixteen candidates gain nearly as much
-        # as the best, gradients have little to add.
-        self.flat = self.integrated and self.depth < 4 * FLAT
         return X[top.indices[:count]]
 
     @torch.no_grad()
@@ -178,3 +191,12 @@ class _Search(AcquisitionFunction):
         gaps = torch.cdist(V.flatten(0, 1), occupied).amin(-1).view(V.shape[:-1])
         distinct = (gaps > 1e-3) & (((V[:, :, None] - V[:, None]).norm(dim=-1) < 1e-3).sum(-1) == 1)
         return (promising(prior, X, self.hot) & distinct).all(-1)
+
+
+def _tied(log_gains: Tensor) -> bool:
+    """Whether four candidates gain within a tenth of the best, so that more would hardly beat it.
+
+    What even the worst gains is due to the pending points, and does not count.
+    """
+    gains = log_gains.softmax(0).sort(descending=True).values
+    return len(gains) >= 16 and bool(gains[3] - gains[-1] > 0.9 * (gains[0] - gains[-1]))

@@ -37,6 +37,20 @@ def test_a_batch_is_distinct_and_allowed(chosen, rule, state):
     assert state.prior.log_prob(X).isfinite().all()
 
 
+def test_each_greedy_point_gains_nearly_as_much_as_the_best_of_a_grid(state):
+    acquisition = lfi.ExpIntVar(state.model, state.prior, 0.6)
+    X, _ = design.Greedy(exploration=0)._choose(state, lambda _: acquisition, 6, {})
+    grid, shares = lfi.quadrature.grid(state.prior, 60)[0][:, None], []
+    grid = grid[state.prior.log_prob(grid[:, 0]).isfinite()]
+    for i in range(6):
+        acquisition.set_X_pending(X[:i])
+        losses = acquisition.loss(grid)
+        shares.append(
+            (losses.max() - acquisition.loss(X[i : i + 1])) / (losses.max() - losses.min())
+        )
+    assert min(shares) > 0.8
+
+
 def test_rand_maxvar_draws_from_the_variance(state):
     grid, _ = lfi.quadrature.grid(state.prior, 100)
     weights = state.posterior.log_variance(grid).softmax(0)

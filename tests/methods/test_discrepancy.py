@@ -53,11 +53,13 @@ def test_bad_distances_are_refused_before_any_simulation():
 
 
 def test_the_default_recovers_a_gaussian_posterior():
-    problem = lfi.problems.load("gaussian2d")
-    study = lfi.Study(problem.prior, problem.method(), seed=0)
-    posterior = study.run(problem.simulator, 150, q=10, progress=False)
-    assert lfi.metrics.total_variation(posterior.sample(4000), problem.reference()) < 0.2
-    assert posterior.threshold == pytest.approx(study.Y.quantile(0.01).item())
+    problem, errors = lfi.problems.load("gaussian2d"), []
+    for seed in range(3):  # One run's error is anywhere from 0.03 to 0.22.
+        study = lfi.Study(problem.prior, problem.method(), seed=seed)
+        posterior = study.run(problem.simulator, 150, q=10, progress=False)
+        errors.append(lfi.metrics.total_variation(posterior.sample(4000), problem.reference()))
+        assert posterior.threshold == pytest.approx(study.Y.quantile(0.01).item())
+    assert np.median(errors) < 0.15
 
 
 def test_a_strong_prior_far_from_the_data_draws_the_design_and_the_posterior():
