@@ -21,16 +21,20 @@ PACKAGES = {"pyvbmc": "pyvbmc==1.5.0", "elfi": "elfi==0.8.8"}
 PROBLEMS = {
     "pyvbmc": ["banana2d", "bimodal2d", "ricker", "banana6d", "bimodal6d"],
     "elfi": ["gaussian2d"],
+    "elfi_log": ["gaussian2d"],
 }
 
 
 def peer_run(peer: str, name: str, seed: int) -> Any:
     """The peer's `seconds`, and its `draws` after each of some numbers of `evaluations`."""
-    path, home = HERE / ".runs" / f"{peer}-{name}-{seed}.npz", HERE / ".peers" / peer
+    package = peer.removesuffix("_log")
+    path, home = HERE / ".runs" / f"{peer}-{name}-{seed}.npz", HERE / ".peers" / package
     if not path.exists():
         if not (home / "installed").exists():
             subprocess.run([sys.executable, "-m", "venv", home], check=True)
-            subprocess.run([home / "bin/pip", "install", PACKAGES[peer], "lazy-loader"], check=True)
+            subprocess.run(
+                [home / "bin/pip", "install", PACKAGES[package], "lazy-loader"], check=True
+            )
             (home / "installed").touch()
         path.parent.mkdir(exist_ok=True)
         environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
@@ -39,14 +43,10 @@ def peer_run(peer: str, name: str, seed: int) -> Any:
     return np.load(path)
 
 
-def seeds_for(peer: str, name: str, chosen: Any) -> range:
-    """Three will do where the peer takes minutes."""
-    return chosen.seeds[:3] if peer == "elfi" or "6d" in name else chosen.seeds
-
-
 def compare(peer: str, name: str, chosen: Any, q: int = 5) -> list[str]:
     """One row of the table."""
-    problem, seeds = lfi.problems.load(name), seeds_for(peer, name, chosen)[: 1 if q == 1 else None]
+    slow = peer != "pyvbmc" or "6d" in name or q == 1  # Three seeds will do.
+    problem, seeds = lfi.problems.load(name), chosen.seeds[: 3 if slow else None]
     budget, reference = 15 if chosen.quick else None, problem.reference()
     ours = [run(problem, seed, budget=budget, q=q, device=chosen.device) for seed in seeds]
     sides = [[(r.draws, r.seconds) for r in ours]]
@@ -82,7 +82,7 @@ def plot(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, parts=["pyvbmc", "sequential", "elfi", "plot"])
+    chosen = options(__doc__, parts=["pyvbmc", "sequential", "elfi", "elfi_log", "plot"])
     header = ["Problem", "Seeds", "Our q", "Our TV", "Their TV", "Our s", "Their s", "Ratio"]
     count = 1 if chosen.quick else None
     for part in chosen.parts:

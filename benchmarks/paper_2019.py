@@ -34,8 +34,8 @@ def areas(names: list[str], chosen: Any) -> None:
 
     def row(name: str) -> list[str]:
         problem = lfi.problems.load(name)
-        base, last = problem.method(), 45 if name in SUBSET else problem.budget
-        budgets = [15] if chosen.quick else [last // 3, 2 * last // 3, last]
+        base, last = problem.method(), 100 if name in SUBSET else problem.budget
+        budgets = [15] if chosen.quick else [last * k // 5 for k in range(1, 6)]
         distance = None if base.observed is None else base.distance
         method = partial(
             lfi.Discrepancy, base.observed, distance=distance, threshold=base.threshold

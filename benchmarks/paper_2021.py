@@ -23,7 +23,7 @@ REST = ["simple2d", "bimodal2d", "simple6d", "banana6d", "bimodal6d", "ma2", "lo
 def row(name: str, columns: dict[str, Any], chosen: Any) -> list[Any]:
     """Each column's options, over the same seeds."""
     problem, cells = lfi.problems.load(name), []
-    budget = 15 if chosen.quick else 400 if "6d" in name else 60 if name == "g_and_k" else 100
+    budget = 15 if chosen.quick else 100 if name == "g_and_k" else problem.budget
     for column in columns.values():
         q, pieces = column.get("q", 5), {key: value for key, value in column.items() if key != "q"}
         plain = problem.observed is None

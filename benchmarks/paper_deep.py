@@ -1,7 +1,7 @@
 """Aushev et al. (2022): a GP against deep GPs and neural estimators, at 200 simulations.
 
 Cells are Wasserstein distances, in the reference's standard deviations. The part `neural` needs
-`pip install sbi`, and the quick mode leaves it out.
+`pip install 'sbi==0.28.*'`, and the quick mode leaves it out.
 """
 
 import contextlib

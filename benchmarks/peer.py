@@ -7,6 +7,7 @@ import logging
 import sys
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,8 @@ def pyvbmc(problem: problems.Problem, seed: int) -> dict[str, Any]:
     return {"seconds": seconds, "evaluations": counts, "draws": np.float32([*along, final])}
 
 
-def elfi(problem: problems.Problem, seed: int) -> dict[str, Any]:
-    """ELFI's BOLFI with LCB on the log discrepancy, which is its more accurate setting."""
+def elfi(problem: problems.Problem, seed: int, logarithm: bool = False) -> dict[str, Any]:
+    """ELFI's BOLFI with LCB: on its defaults, or on the log discrepancy as in its tutorial."""
     import elfi
 
     rng, spent = np.random.default_rng(seed), [0.0]
@@ -87,11 +88,12 @@ def elfi(problem: problems.Problem, seed: int) -> dict[str, Any]:
         elfi.Prior("uniform", a, b - a, model=graph, name=n) for n, (a, b) in problem.prior.items()
     ]
     simulator = elfi.Simulator(summaries, *nodes, observed=problem.observed[None])
-    log_distance = elfi.Operation(np.log, elfi.Distance("euclidean", simulator))
+    distance, settings = elfi.Distance("euclidean", simulator), {}
+    if logarithm:
+        distance = elfi.Operation(np.log, distance)
+        settings = {"initial_evidence": 20, "acq_noise_var": 0.1}
     start = time.process_time()
-    run = elfi.BOLFI(
-        log_distance, bounds=problem.prior, initial_evidence=20, acq_noise_var=0.1, seed=seed
-    )
+    run = elfi.BOLFI(distance, bounds=problem.prior, seed=seed, **settings)
     run.fit(problem.budget, bar=False)
     draws = run.sample(500).samples_array
     seconds = time.process_time() - start - spent[0]
@@ -102,4 +104,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     peer, name, seed, path = sys.argv[1:]
-    np.savez(path, **{"pyvbmc": pyvbmc, "elfi": elfi}[peer](problems.load(name), int(seed)))
+    peers = {"pyvbmc": pyvbmc, "elfi": elfi, "elfi_log": partial(elfi, logarithm=True)}
+    np.savez(path, **peers[peer](problems.load(name), int(seed)))
