@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .inputs import require_share
 from .links import GaussianLink, Link, UniformLink
-from .models.deep.predictor import DeepPredictor
 from .models.predictor import Predictor
+from .models.stock import is_multimodal
 from .prior import Prior
 from .sampling.ascent import peak
 
@@ -113,11 +113,13 @@ def checked(threshold: Any) -> Threshold:
 
 
 @torch.no_grad()
-def resolve(threshold: Any, predictor: Predictor, prior: Prior) -> tuple[float | Gaussian, Link]:
+def resolve(
+    threshold: Any, model: Any, predictor: Predictor, prior: Prior
+) -> tuple[float | Gaussian, Link]:
     """The threshold's present value, and its link on the model's scale."""
     if threshold is None:
         # A deep GP has no Gaussian tail to extrapolate along, so it needs accepted values to count.
-        threshold = Quantile(0.15 if isinstance(predictor, DeepPredictor) else 0.01)
+        threshold = Quantile(0.15 if is_multimodal(model) else 0.01)
     given, like = checked(threshold), predictor.targets
     if isinstance(given, Gaussian):
         centre, shoulder = predictor.warp(like.new_tensor([given.mean, given.mean + given.sd]))

@@ -26,7 +26,7 @@ class _Acceptance(LookAhead):
     threshold: Any
 
     def _prepare(self) -> None:
-        self.threshold, self._link = resolve(self.threshold, self.predictor, self.prior)
+        self.threshold, self._link = resolve(self.threshold, self.model, self.predictor, self.prior)
 
     def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
         return self._link.log_variance(belief, reduction)

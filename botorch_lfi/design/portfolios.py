@@ -172,13 +172,13 @@ class Explorer(Exp3):
         }
 
     def _rewarded(self, gains: Tensor, bet: Bet, state: State) -> Tensor:
+        if "belief" not in bet:  # It was made by another kind of portfolio.
+            return gains
         predictor, sign = state.posterior.predictor, state.posterior._sign
         worst, best = (sign * predictor.warp.inverse(predictor.targets)).aminmax()
         threshold = predictor.warp(sign * best.lerp(worst, self.share))
         mean, variance = predictor.moments(gains.new_tensor([bet["x"]]))
         after = ndtr((threshold - mean) * variance.rsqrt())
-        if "belief" not in bet:  # It was made by another kind of portfolio.
-            return gains
         centre, shoulder = predictor.warp(gains.new_tensor(bet["belief"]))
         before = ndtr((threshold - centre) / (shoulder - centre).clamp_min(1e-100))
         return _credited(self.forgetting * gains, bet, (after - before).abs())

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.deep.model import LatentDeepGP
 from ..models.stock import training_inputs
 from ..seeding import next_seed
 from .base import Design, Rule, State
@@ -94,10 +94,11 @@ def believing(state: State) -> State:
     """
     if state.X_pending is None:
         return state
-    if isinstance(state.model, LatentDeepGP):
+    if type(state.model).condition_on_observations is Model.condition_on_observations:
         raise TypeError(
-            "This acquisition scores one point at a time, and a deep GP cannot be conditioned on "
-            "pending points. Use QuantileLCB, or the q-version of the class."
+            f"This acquisition scores one point at a time, and a {type(state.model).__name__} "
+            "cannot be conditioned on pending points. Use the method's default, or the q-version "
+            "of the class."
         )
     with torch.no_grad():
         mean = _means(state.model, state.X_pending)

@@ -16,8 +16,8 @@ from ..design.base import Design, Rule, State
 from ..design.rules import acquisition_for
 from ..distances import Distance, Euclidean
 from ..inputs import as_tensor
-from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
+from ..models.stock import is_multimodal
 from ..posteriors.base import Posterior
 from ..posteriors.discrepancy import DiscrepancyPosterior
 from ..posteriors.quantile import QuantilePosterior
@@ -37,7 +37,8 @@ class Discrepancy(Method):
             NumPy arrays, `(simulated, observed)`, to a number.
         threshold: A number in the distance's units, or one of `botorch_lfi.thresholds`. By default
             it is the posterior's.
-        model: A class or function that builds the model, such as `LatentDeepGP`.
+        model: A class or function that builds the model, such as `LatentDeepGP`. Give its
+            options with `functools.partial`, which keeps its larger initial design.
         acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`. By
             default `ExpIntVar`, or `QuantileLCB` for a deep GP.
         design: One of `botorch_lfi.design`; by default `Greedy()`.
@@ -97,15 +98,14 @@ class Discrepancy(Method):
         return values.clamp(-1e100, 1e100)  # Stand-ins for infinity would overflow when squared.
 
     def _posterior(self, model: Model, prior: Prior) -> Posterior:
-        default = QuantilePosterior if isinstance(model, LatentDeepGP) else DiscrepancyPosterior
+        default = QuantilePosterior if is_multimodal(model) else DiscrepancyPosterior
         return (self._posterior_class or default)(model, prior, self.threshold)
 
     def _initial_size(self, dim: int) -> int:
         # It takes more points to see two branches than to see one.
-        deep = getattr(self.model, "func", self.model) is LatentDeepGP
-        return super()._initial_size(dim) + 30 * deep
+        return super()._initial_size(dim) + 30 * is_multimodal(self.model)
 
 
 def _suited(state: State) -> AcquisitionFunction:
-    deep = isinstance(state.model, LatentDeepGP)
-    return acquisition_for(partial(QuantileLCB, temperature=1.0) if deep else ExpIntVar, state)
+    rule = partial(QuantileLCB, temperature=1.0) if is_multimodal(state.model) else ExpIntVar
+    return acquisition_for(rule, state)

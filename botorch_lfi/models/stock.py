@@ -134,3 +134,8 @@ def training_inputs(model: Any) -> Tensor:
     # A variational GP keeps them in an inner model, already transformed.
     inner = model.model.train_inputs[0]
     return model.input_transform.untransform(inner) if hasattr(model, "input_transform") else inner
+
+
+def is_multimodal(model: Any) -> bool:
+    """Whether a model, or its class, allows several modes at one point. Its defaults differ."""
+    return getattr(getattr(model, "func", model), "_multimodal", False)

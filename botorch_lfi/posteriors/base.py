@@ -134,7 +134,7 @@ class Posterior(ABC):
         tried = evaluated if mishaps is None else torch.cat([evaluated, mishaps.X])
         with torch.no_grad():
             checks = [
-                diagnostics.calibrated(self._residuals_nearby()),
+                diagnostics.calibrated(self._nearby[1]),
                 *self._objections(),
                 diagnostics.supported(self._draws[::4], evaluated),
                 diagnostics.precise(self.uncertainty().relative),
@@ -155,9 +155,7 @@ class Posterior(ABC):
         """
         with seeded(derive(self._provenance.seed, 0, 3)):
             masses = [temper(self._target, 1024, 4 + self.prior.dim).log_mass for _ in range(4)]
-        log_masses, cloud = torch.stack(masses), self._cloud
-        shifts = cloud.log_draws.logsumexp(-1) - cloud.log_estimate.logsumexp(0)
-        doubt = shifts.abs().quantile(0.9) / 1.645
+        log_masses, doubt = torch.stack(masses), self._cloud.evidence_error()
         value = log_masses.logsumexp(0) - math.log(4 * self.prior._acceptance)
         return Evidence(float(value), float((doubt.square() + log_masses.var() / 4).sqrt()))
 
@@ -244,12 +242,14 @@ class Posterior(ABC):
     def _log_hopeful(self, X: Tensor) -> Tensor:
         return self._log_usable_prior(X) + self.predictor.map(self._log_hope, X)
 
-    def _residuals_nearby(self) -> Tensor:
-        """Leave-one-out residuals of the evaluations in the posterior, or else of the nearest."""
+    @cached_property
+    def _nearby(self) -> tuple[Tensor, Tensor]:
+        """The evaluations in the posterior, or else the nearest, and their left-out residuals."""
         heights, d = self.log_prob(self.predictor.train_X), self.prior.dim
         edge = self.log_prob(self._particles.X).quantile(0.02) - 1
         count = min(max(int((heights > edge).sum()), 20 + 2 * d), len(heights))
-        return self.predictor.residuals()[heights.topk(count).indices]
+        chosen = heights.topk(count).indices
+        return self.predictor.train_X[chosen], self.predictor.residuals()[chosen]
 
     @cached_property
     def _particles(self) -> Particles:
@@ -284,6 +284,6 @@ class Posterior(ABC):
         twin = copy.copy(self)
         twin._provenance, twin.prior = provenance or self._provenance, prior or self.prior
         twin._calls = 0
-        for cached in ("_chains", "_particles", "_cloud"):
+        for cached in ("_chains", "_particles", "_cloud", "_nearby"):
             vars(twin).pop(cached, None)
         return twin

@@ -63,11 +63,11 @@ def calibrated(residuals: Tensor) -> Check:
     )
 
 
-def bell_shape(residuals: Tensor, least: float) -> Check:
+def bell_shape(X: Tensor, residuals: Tensor, least: float) -> Check:
     """Whether `n x h` residuals are near enough to Gaussian, along their least Gaussian direction.
 
     The measure is Shapiro and Wilk's W, which must be under `least`, and significant, to fail.
-    Residuals that lie along a curve fail too.
+    Residuals that lie along a curve fail too. `X` holds their `n x d` points.
     """
     residuals = residuals[:, residuals.std(0) > 0.2]  # The rest have no noise to speak of.
     Z = residuals.cpu().numpy()
@@ -75,6 +75,7 @@ def bell_shape(residuals: Tensor, least: float) -> Check:
         # The eigenvectors of the fourth moments point along independent sources (Cardoso, 1989).
         white = np.linalg.svd(Z - Z.mean(0), full_matrices=False)[0]
         Z = np.hstack([Z, white @ np.linalg.eigh((white.T * (white**2).sum(1)) @ white)[1]])
+    Z = np.hstack([Z, _in_local_units(X, residuals).cpu().numpy()])
     columns = [z.clip(*np.quantile(z, [0.02, 0.98])) for z in Z.T if len(z) >= 12]
     tests = [stats.shapiro(z) for z in columns if np.ptp(z) > 0]
     W, p = min(((t.statistic, t.pvalue) for t in tests), default=(1.0, 1.0))
@@ -87,6 +88,13 @@ def bell_shape(residuals: Tensor, least: float) -> Check:
     return Check(
         "shape", passed, f"Near the posterior, the residuals are {shape} Gaussian ({detail}).", DEEP
     )
+
+
+def _in_local_units(X: Tensor, residuals: Tensor) -> Tensor:
+    """Each residual over the size of those near it: pooled, branches that cross look like one."""
+    U = X / X.std(0).clamp_min(1e-300)
+    neighbours = torch.cdist(U - U[0], U - U[0]).topk(min(11, len(U)), largest=False).indices
+    return residuals / residuals[neighbours].square().mean(1).sqrt().clamp_min(1e-300)
 
 
 def _bend(Z: np.ndarray) -> float:

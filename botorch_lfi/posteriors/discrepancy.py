@@ -8,7 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..inputs import as_tensor
-from ..models.deep.model import LatentDeepGP
+from ..models.stock import is_multimodal
 from ..thresholds import Threshold, resolve
 from .diagnostics import Check, bell_shape
 from .pointwise import PointwisePosterior
@@ -43,7 +43,7 @@ class DiscrepancyPosterior(PointwisePosterior):
 
     def __init__(self, model: Model, prior: Any, threshold: Threshold | None = None) -> None:
         super().__init__(model, prior)
-        self.threshold, self._link = resolve(threshold, self.predictor, self.prior)
+        self.threshold, self._link = resolve(threshold, model, self.predictor, self.prior)
 
     def cdf(self, X: Any, density: Any) -> Tensor:
         """The probability that the unnormalised density is at most `density`, `... x d -> ...`."""
@@ -74,11 +74,7 @@ class DiscrepancyPosterior(PointwisePosterior):
         return {"threshold": self.threshold}
 
     def _objections(self) -> list[Check]:
-        return (
-            []
-            if isinstance(self.model, LatentDeepGP)
-            else [bell_shape(self._residuals_nearby(), least=0.95)]
-        )
+        return [] if is_multimodal(self.model) else [bell_shape(*self._nearby, least=0.95)]
 
     def _log_hope(self, X: Tensor) -> Tensor:
         belief = self.predictor.at(X)

@@ -36,7 +36,7 @@ class QuantilePosterior(Posterior):
         self, model: Model, prior: Any, threshold: Threshold | None = None, quantile: float = 0.3
     ) -> None:
         super().__init__(model, prior)
-        self.threshold, self._link = resolve(threshold, self.predictor, self.prior)
+        self.threshold, self._link = resolve(threshold, model, self.predictor, self.prior)
         self.quantile, self._tail = quantile, LowerTail(self.predictor, quantile)
 
     def _log_likelihood(self, X: Tensor) -> Tensor:

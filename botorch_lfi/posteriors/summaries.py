@@ -55,7 +55,7 @@ class SummaryPosterior(Posterior):
             model.train_Y[0] != model.observed
         )
         return [
-            bell_shape(self._residuals_nearby(), least=0.88),  # Small counts score about 0.95.
+            bell_shape(*self._nearby, least=0.88),  # Small counts score about 0.95.
             reproducible(self.predictor.at(self._particles.X), unmatched),
         ]
 

@@ -63,12 +63,12 @@ class Cloud:
         return mean, (weights @ (self.X - mean).square()).sqrt()
 
     def relative(self, sd: Tensor) -> float:
-        """The largest standard error of a mean or standard deviation, as a share of `sd`.
+        """The largest standard error of a mean or standard deviation, as a share of `sd`."""
+        return float((_standard_error(self.shifts, dim=1) / sd).nan_to_num(1e6, 1e6).max())
 
-        It is read from the 90% quantile of the shifts, so that one wild function does not set it.
-        """
-        errors = self.shifts.abs().quantile(LEVEL, dim=1) / 1.645
-        return float((errors / sd).nan_to_num(1e6, 1e6).max())
+    def evidence_error(self) -> Tensor:
+        """The standard error of the log evidence."""
+        return _standard_error(self.log_draws.logsumexp(-1) - self.log_estimate.logsumexp(0), dim=0)
 
 
 @dataclass(frozen=True)
@@ -143,3 +143,8 @@ class Evidence:
 
 def _interval(values: Tensor) -> Tensor:
     return values.quantile(values.new_tensor([1 - LEVEL, 1 + LEVEL]) / 2, dim=0)
+
+
+def _standard_error(shifts: Tensor, dim: int) -> Tensor:
+    """From the 90% quantile of their sizes, so that one wild function does not set it."""
+    return shifts.abs().quantile(LEVEL, dim=dim) / 1.645

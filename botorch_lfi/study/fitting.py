@@ -132,10 +132,12 @@ def _build(method: Method, results: Results, prior: Prior) -> Model:
         extras[name] = offers[name]
     if "observed" in named and "observed" not in bound:
         extras["observed"] = getattr(method, "observed", None)
-    if results.train_Yvar is not None and getattr(factory, "func", factory) is LatentDeepGP:
-        warnings.warn("LatentDeepGP learns the noise, so it ignores the variances.", stacklevel=2)
-    elif results.train_Yvar is not None:
-        extras["train_Yvar"] = results.train_Yvar.clone()
+    if results.train_Yvar is not None:
+        if "train_Yvar" in named or any(p.kind is p.VAR_KEYWORD for p in named.values()):
+            extras["train_Yvar"] = results.train_Yvar.clone()
+        else:
+            message = "The model takes no train_Yvar, so it ignores the variances."
+            warnings.warn(message, stacklevel=2)
     X, Y = results.train_X.clone(), results.train_Y.clone()
     positional = len(named) >= 2 and "train_X" not in named and "kwargs" not in list(named)[:2]
     return factory(X, Y, **extras) if positional else factory(train_X=X, train_Y=Y, **extras)

@@ -5,7 +5,7 @@ from torch.distributions import Normal
 
 import botorch_lfi as lfi
 from botorch_lfi.models.stock import JointPredictor, predictor_of
-from botorch_lfi.posteriors.diagnostics import mixed
+from botorch_lfi.posteriors.diagnostics import bell_shape, mixed
 from botorch_lfi.sampling import Chains
 
 BOX = [(-4, 4), (-4, 4)]
@@ -77,3 +77,19 @@ def test_residuals_against_refitting_without_each_point(kind, stock_gp, data):
         expected.append(((centred[~others] - gain @ centred[others]) / variance.sqrt()).item())
     predictor = predictor_of(stock_gp) if kind == "cached" else JointPredictor(stock_gp)
     np.testing.assert_allclose(predictor.residuals()[:, 0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("draw", "gaussian"),
+    [
+        (lambda x: x * torch.randn_like(x).sign() + 0.05 * torch.randn_like(x), False),
+        (torch.randn_like, True),
+        (lambda x: (2 + x) * torch.randn_like(x), True),
+        (lambda x: torch.poisson(torch.full_like(x, 3.0)) - 3 + torch.rand_like(x), True),
+    ],
+    ids=["crossing branches", "normal", "varying noise", "small counts"],
+)
+def test_the_shape_check_sees_branches_that_cross_and_nothing_else(draw, gaussian):
+    for _ in range(20):
+        X = 2 * torch.rand(150, 1, dtype=torch.float64) - 1
+        assert bell_shape(X, draw(X), least=0.88).passed is gaussian

@@ -172,3 +172,11 @@ def test_bad_input_is_refused_and_changes_nothing(study, attempt, message):
     with pytest.raises((TypeError, ValueError), match=message):
         attempt(study)
     assert len(study.X) == len(study.X_pending) == 0
+
+
+def test_a_model_that_takes_no_variances_says_that_it_ignores_them():
+    method = lfi.LogLikelihood(0.1, model=lambda X, Y: lfi.LogLikelihoodGP(X, Y))
+    study, X = lfi.Study([(-3, 3)], method, seed=0), torch.linspace(-3, 3, 15)
+    study.tell(X, -2 * X**2)
+    with pytest.warns(UserWarning, match="ignores the variances"):
+        assert study.posterior().mode().item() == pytest.approx(0, abs=0.05)

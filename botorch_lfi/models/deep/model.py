@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
 from botorch.utils.types import DEFAULT, _DefaultType
 from torch import Tensor, nn
 
 from ...inputs import as_count, as_points
 from ...seeding import seeded
 from ..data import search_box, spread_out, training_set
+from ..standalone import StandaloneModel
 from ..warps import Power, Warp, own_warp
 from .bound import Data, bound, matched_proposal, ranked_proposal
 from .layers import Stack, propagate
@@ -28,7 +27,7 @@ __all__ = ["LatentDeepGP"]
 MOST_LAYERS, MOST_ROUNDS = 6, 24
 
 
-class LatentDeepGP(Model):
+class LatentDeepGP(StandaloneModel):
     r"""For a discrepancy that can take very different values at one point (Aushev et al., 2022).
 
     .. math:: \text{warp}(\Delta) = f(h) + N(0, \sigma^2), \quad h = h_0 + g(h_0), \quad
@@ -52,7 +51,7 @@ class LatentDeepGP(Model):
 
     _reads = "a discrepancy"
     _sign = -1.0
-    train_X: Tensor
+    _multimodal = True
     _Y: Tensor
 
     def __init__(
@@ -88,15 +87,6 @@ class LatentDeepGP(Model):
     @property
     def num_outputs(self) -> int:
         return 1
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size()
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        """As in GPyTorch."""
-        return (self.train_X,)
 
     @property
     def train_targets(self) -> Tensor:
@@ -161,13 +151,6 @@ class LatentDeepGP(Model):
             return posterior_transform.evaluate(draws).reshape(draws.shape)
 
         return DeepPosterior(X, 3 + len(stack.inner) * stack.width, function)
-
-    def load_state_dict(  # type: ignore[override]
-        self, state_dict: Mapping[str, Any], strict: bool = True, **kwargs: Any
-    ) -> None:
-        """Takes up the layers and the scaling. The data stay, and may be more than before."""
-        super().load_state_dict(state_dict, strict, **kwargs)
-        self._prepare()
 
     def _arguments(self) -> dict[str, Any]:
         stack, data = self.stack, {"train_X": self.train_X, "train_Y": self._Y, "warp": self.warp}

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor, nn
@@ -18,6 +16,7 @@ from ...inputs import as_points, as_tensor, require_finite
 from ..data import search_box, training_points
 from ..kernel import Embedder
 from ..objectives import descend, factorise
+from ..standalone import StandaloneModel
 from .covariances import directions, estimated, shrunk_scatter
 from .predictor import SummaryPredictor
 from .transform import SummaryWarp, dithered, informative, typical
@@ -33,7 +32,7 @@ HYPERPRIORS = {  # The mean and standard deviation of each.
 }
 
 
-class SummaryGP(Model):
+class SummaryGP(StandaloneModel):
     r"""The mean of each of `p` summaries, and the covariance of their noise.
 
     .. math:: \text{warp}(s) = f(\theta) + N(0, \Sigma), \quad
@@ -57,7 +56,6 @@ class SummaryGP(Model):
 
     _reads = "summaries"
     _sign = -1.0
-    train_X: Tensor
     train_Y: Tensor
     observed: Tensor | None
 
@@ -94,15 +92,6 @@ class SummaryGP(Model):
     @property
     def num_outputs(self) -> int:
         return self.train_Y.shape[-1]
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size()
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        """As in GPyTorch."""
-        return (self.train_X,)
 
     @property
     def noise_covariance(self) -> Tensor:
@@ -153,13 +142,6 @@ class SummaryGP(Model):
             else MultivariateNormal(mean[..., 0], covariance)
         )
         return posterior if posterior_transform is None else posterior_transform(posterior)
-
-    def load_state_dict(  # type: ignore[override]
-        self, state_dict: Mapping[str, Any], strict: bool = True, **kwargs: Any
-    ) -> None:
-        """Takes up the transforms and the covariances. The data stay."""
-        super().load_state_dict(state_dict, strict, **kwargs)
-        self._prepare()
 
     def _arguments(self) -> dict[str, Any]:
         return {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observed}
