@@ -1,12 +1,19 @@
 """The demo: `python -m botorch_lfi ricker`."""
 
+from __future__ import annotations
+
 import argparse
 import time
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import botorch_lfi as lfi
 
 from .extras import optional
+
+if TYPE_CHECKING:  # So that --help does not wait for torch.
+    from .posteriors.base import Posterior
+    from .problems import Problem
 
 
 def parser() -> argparse.ArgumentParser:
@@ -49,10 +56,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
             workers=options.workers,
             vectorized=study.method.repeats > 1,
         )
+        _report(problem, study, posterior, start)  # First, in case the plot cannot be saved.
         if options.plot:
             posterior.plot().savefig(options.plot, dpi=120)
     except (ValueError, RuntimeError, OSError, ImportError) as error:
         command.exit(1, f"error: {error}\n")
+
+
+def _report(problem: Problem, study: lfi.Study, posterior: Posterior, start: float) -> None:
     summary, reference = posterior.summary(), problem.reference()
     distance = lfi.metrics.total_variation(posterior.sample(4000), reference)
     evaluations, seconds = len(study.X), time.perf_counter() - start

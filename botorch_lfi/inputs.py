@@ -1,6 +1,8 @@
 """Turns what users pass into float64 tensors of the right shape, or says what is wrong."""
 
+import os
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -96,6 +98,14 @@ def as_device(device: torch.device | str) -> torch.device:
             "a machine with a GPU, or leave out device=."
         )
     return torch.empty(0, device=device).device
+
+
+def as_file(path: str | os.PathLike[str]) -> Path:
+    """The path of a file, which need not exist yet."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{os.fspath(path)!r} is a folder. Add the name of a file.")
+    return file
 
 
 def require_share(value: float, name: str) -> None:

@@ -131,9 +131,8 @@ class _Search(AcquisitionFunction):
         """About `count x 1 x d` new points that may be evaluated, and their values."""
         X = around(self.state.prior, self.hot, count)[:, None]
         X = X[self._usable(X)]
-        return X, self.acquisition(X).nan_to_num(-math.inf, neginf=-math.inf) if len(X) else X[
-            :, 0, 0
-        ]
+        values = self.acquisition(X) if len(X) else X.new_zeros(0)
+        return X, values.nan_to_num(-math.inf, neginf=-math.inf)
 
     def best_starts(self, count: int, X: Tensor, values: Tensor) -> Tensor:
         """The best `count x 1 x d` among these candidates and more, which set the value's scale."""

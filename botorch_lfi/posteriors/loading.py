@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 
 from .. import gp
 from ..box import Box
-from ..inputs import Device, as_device
+from ..inputs import Device, as_device, as_file
 from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
 from ..models.feasibility import FailureRegion, Feasibility
@@ -62,7 +62,7 @@ def load_posterior(
             it had them, `train_Yvar`.
         device: By default the CPU.
     """
-    where, record = as_device(device or "cpu"), _read(Path(path).expanduser())
+    where, record = as_device(device or "cpu"), _read(as_file(path))
     if record.get("prior") is None and prior is None:
         raise ValueError(f"The prior of {path} involves code, which is not saved. Pass prior=.")
     if "data" in record.get("model", {}) and model is None:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions import Flat, TorchBlock
+from ..inputs import as_file
 from ..models.predictor import Predictor
 from ..models.warps import Power, TailCompression, Warp
 from ..prior import Prior
@@ -53,7 +54,7 @@ def prior_recipes(prior: Prior) -> list[Any] | None:
 def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
     """Replaces the file in one step, so a failure leaves any old one whole."""
     text = json.dumps({"format": FORMAT, "version": VERSION} | _plain(record), allow_nan=False)
-    target = Path(path).expanduser()
+    target = as_file(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder) / target.name

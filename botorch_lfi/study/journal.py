@@ -12,6 +12,7 @@ from pathlib import Path
 import filelock
 import numpy as np
 
+from ..inputs import as_file
 from .ledger import Event, Ledger, plain
 
 FORMAT, VERSION = "botorch_lfi journal", 1
@@ -51,7 +52,7 @@ class FileJournal(Journal):
         self, path: str | os.PathLike[str], names: Sequence[str], support: np.ndarray, seed: int
     ) -> None:
         super().__init__(names, seed)
-        self.path = Path(path).expanduser().resolve()
+        self.path = as_file(path).resolve()
         self._names, self._support = list(names), support
         self._offset, self._lines = 0, 0
         self.catch_up()

@@ -92,3 +92,11 @@ def test_the_demo_prints_the_posterior_beside_the_reference(capsys, tmp_path):
     with pytest.raises(SystemExit):
         main(["--help"])
     assert "ricker" in capsys.readouterr().out
+
+
+def test_the_demo_reports_its_run_even_if_the_plot_cannot_be_saved(capsys, tmp_path):
+    with pytest.raises(SystemExit, match="1"):
+        main(["simple2d", "--budget", "30", "--plot", str(tmp_path / "missing" / "corner.png")])
+    printed = capsys.readouterr()
+    assert "Total variation" in printed.out
+    assert "corner.png" in printed.err

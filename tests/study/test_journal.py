@@ -116,6 +116,13 @@ def test_a_foreign_or_damaged_journal_is_refused_and_untouched(study, path, chan
     assert path.read_text() == text
 
 
+def test_a_folder_is_refused_wherever_a_file_is_named(study, gaussian, tmp_path):
+    posterior = study().run(gaussian, 10)
+    for use in (lambda folder: study(path=folder), posterior.save, lfi.load_posterior):
+        with pytest.raises(IsADirectoryError, match="Add the name of a file"):
+            use(tmp_path)
+
+
 def test_another_support_is_noted(study, path):
     study(path=path).tell([1, 1], 0)
     with pytest.warns(UserWarning, match="support"):
