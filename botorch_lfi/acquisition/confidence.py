@@ -79,7 +79,9 @@ class LCB(Pointwise):
     def _terms(self, X: Tensor) -> Tensor:
         pending = X[0, :0] if self.X_pending is None else self.X_pending
         U = self.prior.box.transform(torch.cat([pending.expand(len(X), -1, -1), X], 1))
-        squares = (U[:, len(pending) :, None] - U[:, None]).square().sum(-1)
+        # A penalty is flat at its centre, so one on the boundary would trap the optimiser there.
+        centres = U + (U - U.clamp(self._radius, 1 - self._radius)) / 4
+        squares = (U[:, len(pending) :, None] - centres[:, None]).square().sum(-1)
         earlier = torch.ones_like(squares[0]).tril(len(pending) - 1)
         return super()._terms(X) - self._crowding(squares, earlier)
 

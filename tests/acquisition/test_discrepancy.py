@@ -111,6 +111,16 @@ def test_lcb_does_not_repeat_a_minimum_on_the_boundary():
     assert batch.max() < 0.25
 
 
+@pytest.mark.parametrize("rule", [lfi.LCB, lfi.QuantileLCB])
+@pytest.mark.parametrize("edge", [0.0, 1.0])
+def test_a_pending_point_on_the_boundary_is_no_local_optimum(rule, edge):
+    X = torch.linspace(0, 1, 40, dtype=torch.float64)[:, None]
+    Y = 1 + 5 * (X - edge).abs() + 0.1 * torch.randn_like(X)
+    model, x = lfi.DiscrepancyGP(X, Y, warp=None).fit(), X.new_tensor([[edge]]).requires_grad_()
+    rule(model, [(0, 1)], X_pending=x.detach())(x).backward()
+    assert x.grad.item() * (0.5 - edge) > 0
+
+
 def test_quantile_lcb_spreads_over_the_modes():
     X = torch.linspace(-2, 2, 60, dtype=torch.float64)[:, None]
     Y = 1 + (X**2 - 1) ** 2 + 0.05 * X + 0.1 * torch.randn_like(X)
