@@ -1,4 +1,4 @@
-"""Tells of a slowdown that BoTorch keeps to its debug log."""
+"""Which L-BFGS-B BoTorch uses with this scipy, a fact that it keeps to its debug log."""
 
 import functools
 import logging
@@ -8,11 +8,15 @@ from botorch.generation import gen
 
 logger = logging.getLogger(__name__)
 
+BATCHED = hasattr(gen, "fmin_l_bfgs_b_batched")
+# The batched solver and scipy's own have different names for this option.
+GRADIENT_TOLERANCE = "pgtol" if BATCHED else "gtol"
+
 
 @functools.cache
 def note_unbatched_restarts() -> None:
     """Logs once, if BoTorch has turned off its batched L-BFGS-B for this scipy."""
-    if hasattr(gen, "SCIPY_UNTESTED_VERSION") and not hasattr(gen, "fmin_l_bfgs_b_batched"):
+    if hasattr(gen, "SCIPY_UNTESTED_VERSION") and not BATCHED:
         logger.warning(
             "With scipy %s, optimize_acqf solves all its restarts as one problem, and takes about "
             "twice as long. For full speed, pip install 'scipy<1.%d'.",

@@ -16,6 +16,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from ..acquisition.lookahead import Integrated
+from ..acquisition.scipy_notice import GRADIENT_TOLERANCE
 from ..inputs import require_share
 from .base import Design, Memory, Rule, State
 from .candidates import INSET, around, explore, from_unit, promising
@@ -170,7 +171,7 @@ class _Search(AcquisitionFunction):
                     batch_initial_conditions=(prior.box.transform(starts) / self.unit).clamp(
                         *bounds
                     ),
-                    options={"maxiter": steps, "maxls": 4, "pgtol": 1e-2},
+                    options={"maxiter": steps, "maxls": 4, GRADIENT_TOLERANCE: 1e-2},
                     return_best_only=False,
                     retry_on_optimization_warning=False,
                 )

@@ -148,7 +148,7 @@ def test_bad_options_are_refused(name, gp, bounds):
 
 
 def test_the_loss_of_batched_restarts_is_logged_once(gp, bounds, points, caplog, monkeypatch):
-    monkeypatch.delattr("botorch.generation.gen.fmin_l_bfgs_b_batched", raising=False)
+    monkeypatch.setattr("botorch_lfi.acquisition.scipy_notice.BATCHED", False)
     note_unbatched_restarts.cache_clear()
     acquisition = lfi.MaxV(gp, bounds)
     acquisition(points(1, 1).requires_grad_())
