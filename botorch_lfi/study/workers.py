@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future
@@ -38,7 +39,7 @@ def workers_for(simulator: Simulator, count: int, executor: Any, timeout: float 
         if count == 1 and timeout is None:
             return _InProcess(simulator)
         pool = ProcessPool(simulator, count, timeout)
-        return _Futures(pool.submit, pool.close)
+        return _Futures(pool.submit, pool.close, limit=count)
     if not isinstance(executor, Executor):
         raise TypeError(
             f"executor={executor!r:.60}. Pass a concurrent.futures.Executor; for a Dask client, "
@@ -84,15 +85,29 @@ class _InProcess:
 
 
 class _Futures:
-    def __init__(self, submit: Callable[[Call], Future[Reply]], close: Callable[[], None]) -> None:
-        self._submit, self._close = submit, close
+    """At most `limit` calls are started and not yet recorded, so a kill loses no more."""
+
+    def __init__(
+        self,
+        submit: Callable[[Call], Future[Reply]],
+        close: Callable[[], None],
+        limit: float = math.inf,
+    ) -> None:
+        self._submit, self._close, self._limit = submit, close, limit
+        self._queue: deque[Call] = deque()
         self._calls: dict[Future[Reply], Call] = {}
         self._signals: SimpleQueue[object] = SimpleQueue()
 
     def submit(self, call: Call) -> None:
-        future = self._submit(call)
-        self._calls[future] = call
-        future.add_done_callback(self._signals.put)
+        self._queue.append(call)
+        self._start_queued()
+
+    def _start_queued(self) -> None:
+        while self._queue and len(self._calls) < self._limit:
+            call = self._queue.popleft()
+            future = self._submit(call)
+            self._calls[future] = call
+            future.add_done_callback(self._signals.put)
 
     def wait(self) -> None:
         while True:
@@ -113,6 +128,7 @@ class _Futures:
                 reply = crashed(error)
             record(self._calls[future], reply)
             del self._calls[future]
+            self._start_queued()
 
     def close(self) -> None:
         for future in self._calls:

@@ -1,6 +1,7 @@
 import json
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -187,6 +188,21 @@ def test_kill_9_loses_only_the_calls_in_flight(study, path, script, wait_for, wo
     for each in (resumed, unbroken):
         each.run(lambda theta: -(theta**2).sum(), 20, progress=False)
     assert torch.equal(resumed.X, unbroken.X)
+
+
+def test_a_worker_starts_no_call_until_its_last_result_is_on_disk(study, path, tmp_path):
+    def simulator(theta):
+        (tmp_path / f"{theta[0]}.started").touch()
+        started = len(list(tmp_path.glob("*.started")))
+        return [started - path.read_text().count('"event":"result"')]
+
+    def distance(simulated, observed):
+        time.sleep(0.1)  # Keeps the study busy while the worker is free.
+        return abs(simulated - observed).sum()
+
+    unrecorded = study(lfi.Discrepancy([0.0], distance=distance), path=path)
+    unrecorded.run(simulator, 10, q=10, timeout=60, progress=False)  # One worker process.
+    assert unrecorded.Y.flatten().tolist() == [1] * 10
 
 
 def test_two_processes_share_a_journal_but_not_a_run(study, gaussian, path, script, wait_for):
