@@ -96,7 +96,9 @@ for method in lfi.SyntheticLikelihood([0.0], 10), lfi.Discrepancy([0.0]), lfi.Su
     study.run(lambda theta, rng: rng.normal(theta, 0.3), 30, progress=False).summary()
 assert settings() == before
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 

@@ -7,6 +7,9 @@ import pytest
 
 import botorch_lfi as lfi
 
+# A shell's background jobs ignore Ctrl-C, and their children inherit that.
+HEED_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+
 
 @pytest.fixture
 def path(tmp_path):
@@ -42,7 +45,7 @@ def script(tmp_path):
 
     def script(source):
         file = tmp_path / f"script{len(started)}.py"
-        file.write_text(textwrap.dedent(source))
+        file.write_text(HEED_CTRL_C + textwrap.dedent(source))
         command = [sys.executable, file]
         started.append(
             subprocess.Popen(

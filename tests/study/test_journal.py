@@ -155,7 +155,7 @@ def test_a_full_disk_raises_and_keeps_what_was_written(study, path, script):
         finally:
             open("count", "w").write(str(len(study.X)))
     """)
-    assert "The journal keeps all that was written" in process.communicate()[1]
+    assert "The journal keeps all that was written" in process.communicate(timeout=120)[1]
     assert len(events(path)) > 2
     assert len(study(path=path).X) == int((path.parent / "count").read_text()) > 0
 
@@ -182,7 +182,8 @@ def test_kill_9_loses_only_the_calls_in_flight(study, path, script, wait_for, wo
         process = script(source)
         wait_for(lambda moment=moment: calls.stat().st_size >= moment)
         process.send_signal(signal.SIGKILL)
-        process.communicate()  # It returns only once the workers, which share its pipe, are gone.
+        # It returns only once the workers, which share its pipe, are gone.
+        process.communicate(timeout=120)
     resumed, unbroken = study(path=path), study()
     assert len(resumed.X) >= calls.stat().st_size - workers * len(moments)
     for each in (resumed, unbroken):
@@ -230,7 +231,7 @@ def test_two_processes_share_a_journal_but_not_a_run(study, gaussian, path, scri
     wait_for((path.parent / "telling").exists)
     for i in range(100):
         ours.tell([2, i / 100], 2)
-    assert process.wait() == 0
+    assert process.wait(120) == 0
     assert sorted(study(path=path).Y[:, 0].tolist()) == [0] * 3 + [1] * 100 + [2] * 100
 
 

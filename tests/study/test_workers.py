@@ -126,7 +126,7 @@ def test_ctrl_c_keeps_the_results_and_stops_the_workers(study, path, script, wai
     """)
     wait_for(lambda: len(list(path.parent.glob("*.pid"))) == 2)
     os.killpg(process.pid, signal.SIGINT)
-    assert process.communicate()[1].rstrip().endswith("KeyboardInterrupt")
+    assert process.communicate(timeout=120)[1].rstrip().endswith("KeyboardInterrupt")
     assert not any(alive(int(file.stem)) for file in path.parent.glob("*.pid"))
     assert (len(study(path=path).X), study(path=path).failures) == (3, [])
 
