@@ -172,10 +172,14 @@ class LookAhead(AcquisitionFunction):
         """The elements that one candidate point needs in an intermediate matrix."""
         return len(self.predictor.log_weights) * len(self.predictor.train_X)
 
+    def _room(self) -> int:
+        """The elements that an intermediate matrix may have."""
+        return CHUNK
+
     def _in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         X = as_points(X, self.prior.dim)
         batches = X.reshape(-1, *X.shape[-2:])
-        rows = max(CHUNK // (X.shape[-2] * self._width()), 1)
+        rows = max(self._room() // (X.shape[-2] * self._width()), 1)
         values = torch.cat([function(chunk) for chunk in batches.split(rows)])
         return values.reshape(X.shape[:-2] or (1,))
 
@@ -297,6 +301,10 @@ class Integrated(LookAhead):
 
     def _width(self) -> int:
         return super()._width() + 4 * len(self.predictor.log_weights) * len(self.points)
+
+    def _room(self) -> int:
+        # Each chunk reads the nodes' whole `s x n` factor, so a fixed room would cost s squared.
+        return max(CHUNK, len(self.points) * len(self.predictor.train_X) // 4)
 
     def _drawn_nodes(self, log_weights: Any, seed: int) -> tuple[Belief, Tensor, Tensor]:
         """Importance samples, their log-weights, and the present risk at them."""

@@ -126,6 +126,25 @@ def test_importance_sampling_agrees_with_a_grid(name, gp, bounds, points):
     assert_close(sampled.mean(0), exact.loss(X), rtol=0.12, atol=0)
 
 
+def test_more_integration_points_take_no_more_passes_over_them(bounds, points):
+    class Counting(lfi.IMIQR):
+        passes = 0
+
+        def log_risk(self, belief, reduction):
+            self.passes += 1
+            return super().log_risk(belief, reduction)
+
+    train_X, X, passes = points(200), points(48, 1), []
+    model = lfi.LogLikelihoodGP(train_X, -train_X.square().sum(-1), 1.0, prior=bounds).fit()
+    for s in (12_000, 36_000):
+        acquisition = Counting(model, bounds, points=points(s))
+        acquisition.passes = 0
+        values = acquisition(X)
+        passes.append(acquisition.passes)
+        assert_close(values[::16], torch.cat([acquisition(x) for x in X[::16]]))
+    assert 1 < passes[1] <= passes[0]
+
+
 @pytest.mark.parametrize("name", RULES)
 def test_building_one_leaves_the_random_state_and_the_model_alone(name, model, bounds, points):
     X, state = points(3, 1), torch.get_rng_state()
