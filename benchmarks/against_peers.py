@@ -7,10 +7,12 @@ change of machine. The quick mode leaves the peers out.
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import vague
 from harness import curve, options, run, spread, table
 from matplotlib import pyplot as plt
 
@@ -59,6 +61,30 @@ def compare(peer: str, name: str, chosen: Any, q: int = 5) -> list[str]:
     return [name, str(len(seeds)), str(q), *cells, f"{times[-1] / times[0]:.0f}"]
 
 
+def compare_on_vague_priors(name: str, chosen: Any) -> list[str]:
+    """One row, with every seed's figure, so that a failure shows. A run that raises scores 1."""
+    model, seeds = vague.MODELS[name](), chosen.seeds[:3]
+    reference, method = model.reference(), partial(lfi.LogLikelihood, 0)
+    problem = lfi.problems.Problem(
+        name, model.prior, lambda t, rng: model.log_likelihood(t), method, model.budget, None
+    )
+    budget = 20 if chosen.quick else model.budget
+    ours = [run(problem, seed, budget=budget, device=chosen.device) for seed in seeds]
+    theirs = [] if chosen.quick else [peer_run("pyvbmc", name, seed) for seed in seeds]
+
+    def errors(runs: list[Any]) -> str:
+        values = (lfi.metrics.total_variation(X, reference) if len(X) else 1 for X in runs)
+        return ", ".join(f"{value:.2f}" for value in values)
+
+    return [
+        *(name, str(budget), errors([lfi.Prior(model.prior).sample(4000, seed=0)])),
+        *(errors([r.draws for r in ours]), errors([r["draws"][-1] for r in theirs])),
+        ", ".join(str(r["evaluations"][-1]) for r in theirs),
+        ", ".join(f"{r.seconds:.0f}" for r in ours),
+        ", ".join(f"{r['seconds']:.0f}" for r in theirs),
+    ]
+
+
 def plot(chosen: Any) -> None:
     """Error against evaluations, for three seeds of each side."""
     names = ["banana2d"] if chosen.quick else ["banana2d", "ricker", "banana6d"]
@@ -82,12 +108,16 @@ def plot(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, parts=["pyvbmc", "sequential", "elfi", "elfi_log", "plot"])
+    chosen = options(__doc__, parts=["vague", "pyvbmc", "sequential", "elfi", "elfi_log", "plot"])
     header = ["Problem", "Seeds", "Our q", "Our TV", "Their TV", "Our s", "Their s", "Ratio"]
     count = 1 if chosen.quick else None
     for part in chosen.parts:
         if part == "plot":
             plot(chosen)
+        elif part == "vague":
+            columns = ["Model", "Budget", "The prior's TV", "Ours", "PyVBMC's", "Its evaluations"]
+            rows = (compare_on_vague_priors(name, chosen) for name in [*vague.MODELS][:count])
+            table([*columns, "Our seconds", "Its seconds"], rows)
         elif part == "sequential":
             names = ["banana2d", "ricker", "banana6d"][:count]
             table(header, (compare("pyvbmc", name, chosen, q=1) for name in names))

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import vague
 
 from botorch_lfi import problems
 from botorch_lfi.problems.problem import Array, corners
@@ -71,6 +72,30 @@ def pyvbmc(problem: problems.Problem, seed: int) -> dict[str, Any]:
     return {"seconds": seconds, "evaluations": counts, "draws": np.float32([*along, final])}
 
 
+def pyvbmc_exact(model: vague.Model, seed: int) -> dict[str, Any]:
+    """PyVBMC on its defaults, with the prior's central 68% as its plausible box."""
+    from pyvbmc import VBMC
+
+    spent, priors = [0.0], model.prior.values()
+
+    def target(theta: Array) -> float:
+        start = time.process_time()
+        value = max(float(model.log_joint(np.ravel(theta))), -1e100)
+        spent[0] += time.process_time() - start
+        return value
+
+    limits = np.array([[*p.support(), *p.ppf([0.16, 0.84])] for p in priors]).T[:, None]
+    first = np.random.default_rng(seed).uniform(*limits[2:])
+    options, start = {"display": "off", "max_fun_evals": model.budget}, time.process_time()
+    run = VBMC(target, first, *limits, options=options, seed=seed)
+    try:
+        draws = run.optimize()[0].sample(DRAWS)[0]
+    except (ValueError, ArithmeticError, np.linalg.LinAlgError):
+        draws = np.empty((0, len(priors)))
+    seconds = time.process_time() - start - spent[0]
+    return {"seconds": seconds, "evaluations": [run.function_logger.func_count], "draws": [draws]}
+
+
 def elfi(problem: problems.Problem, seed: int, logarithm: bool = False) -> dict[str, Any]:
     """ELFI's BOLFI with LCB: on its defaults, or on the log discrepancy as in its tutorial."""
     import elfi
@@ -105,4 +130,7 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     peer, name, seed, path = sys.argv[1:]
     peers = {"pyvbmc": pyvbmc, "elfi": elfi, "elfi_log": partial(elfi, logarithm=True)}
-    np.savez(path, **peers[peer](problems.load(name), int(seed)))
+    if name in vague.MODELS:
+        np.savez(path, **pyvbmc_exact(vague.MODELS[name](), int(seed)))
+    else:
+        np.savez(path, **peers[peer](problems.load(name), int(seed)))

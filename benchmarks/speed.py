@@ -15,7 +15,7 @@ from harness import options, table
 from torch import Tensor
 
 import botorch_lfi as lfi
-from botorch_lfi.special import log_lognormal_iqr
+from botorch_lfi.numerics.special import log_lognormal_iqr
 
 
 class PlainIMIQR(AcquisitionFunction):

@@ -35,6 +35,6 @@ from .posteriors.log_likelihood import LogLikelihoodPosterior as LogLikelihoodPo
 from .posteriors.quantile import QuantilePosterior as QuantilePosterior
 from .posteriors.summaries import SummaryPosterior as SummaryPosterior
 from .prior import Prior as Prior
-from .study.journal import JournalError as JournalError
+from .storage.journal import JournalError as JournalError
 from .study.loop import SimulatorError as SimulatorError
 from .study.study import Study as Study

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import botorch_lfi as lfi
 
-from .extras import optional
+from .validation.extras import optional
 
 if TYPE_CHECKING:  # So that --help does not wait for torch.
     from .posteriors.base import Posterior
@@ -71,7 +71,7 @@ def _report(problem: Problem, study: lfi.Study, posterior: Posterior, start: flo
     print(
         f"\n{problem.name}: {evaluations} evaluations, {simulations} simulations, {seconds:.0f} s\n"
     )
-    print(summary._beside(reference))
+    print(summary.beside(reference))
     floor = 0.03 if len(reference) > 1000 else 0.12  # Rejection ABC leaves few draws.
     print(f"\nTotal variation from the reference: {distance:.2f} (exact draws score about {floor})")
 

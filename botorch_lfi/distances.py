@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .inputs import as_count, as_tensor, require_finite
+from .validation.inputs import as_count, as_tensor, require_finite
 
 __all__ = ["Euclidean", "Mahalanobis", "Scaled", "Weighted"]
 

@@ -1,8 +1,10 @@
-"""The options of the models: means, noise, warps, and treatments of the hyperparameters."""
+"""The models' options, and their parts that fit into a GPyTorch model or loop of your own."""
 
+from .models.deep.objective import ImportanceWeightedELBO
 from .models.discrepancy import VaryingNoise
 from .models.hyperparameters import CCD, MAP, NUTS, LeaveOneOut
-from .models.trends import AverageMean, ConstantMean, QuadraticMean, ZeroMean
+from .models.kernels import TrendKernel
+from .models.means import AverageMean, ConstantMean, QuadraticMean, TrendMean, ZeroMean
 from .models.warps import Power, TailCompression
 
 __all__ = [
@@ -11,10 +13,13 @@ __all__ = [
     "NUTS",
     "AverageMean",
     "ConstantMean",
+    "ImportanceWeightedELBO",
     "LeaveOneOut",
     "Power",
     "QuadraticMean",
     "TailCompression",
+    "TrendKernel",
+    "TrendMean",
     "VaryingNoise",
     "ZeroMean",
 ]

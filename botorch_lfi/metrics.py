@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, spatial, special, stats
 
-from .inputs import as_matrix
+from .validation.inputs import as_matrix
 
 __all__ = ["kl_divergence", "total_variation", "wasserstein"]
 

@@ -9,12 +9,12 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from .extras import optional
+from .diagnostics.corner import BLUE, GREY, RED
 from .posteriors.base import Posterior
-from .posteriors.corner import BLUE, GREY, RED
 from .posteriors.summaries import SummaryPosterior
 from .prior import Prior
 from .study.study import Study
+from .validation.extras import optional
 
 __all__ = ["acquisition", "convergence", "portfolio", "surrogate"]
 
@@ -30,13 +30,13 @@ def surrogate(posterior: Posterior) -> Any:
         posterior.prior,
         isinstance(posterior, SummaryPosterior),
     )
-    what = "discrepancy" if posterior._sign < 0 else "log-likelihood"
+    what = "discrepancy" if posterior.sign < 0 else "log-likelihood"
     what = "distance from the data" if whitened else what
 
     def quantile(X: Tensor, z: float) -> Tensor:
         if whitened:
-            belief = predictor.at(X)
-            return (belief.mean.norm(dim=0) + z * belief.variance.mean(0).sqrt()).relu()
+            prediction = predictor.at(X)
+            return (prediction.mean.norm(dim=0) + z * prediction.variance.mean(0).sqrt()).relu()
         mean, variance = predictor.moments(X)
         return predictor.warp.inverse(mean + z * variance.sqrt())
 
@@ -52,7 +52,7 @@ def surrogate(posterior: Posterior) -> Any:
         axes[0].legend()
     else:
         # Far from the posterior, values run to extremes that would take up all the colours.
-        sign, typical = posterior._sign, values.quantile(0.5 - 0.3 * posterior._sign)
+        sign, typical = posterior.sign, values.quantile(0.5 - 0.3 * posterior.sign)
         _panel(
             axes[0], prior, X, sign * (sign * middle).maximum(sign * typical), f"{what} (clipped)"
         )

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .box import Box, as_bounds, spans_decades
-from .distributions import Block, Flat, as_block
-from .inputs import as_count, as_points
-from .seeding import seeded
+from .numerics.seeding import seeded
+from .priors.box import Box, as_bounds, spans_decades
+from .priors.distributions import Block, Flat, as_block
+from .validation.inputs import as_count, as_points
 
 __all__ = ["Prior"]
 
@@ -47,9 +47,9 @@ class Prior:
     names: tuple[str, ...]
     support: Tensor
     box: Box
-    _blocks: list[Block]
-    _constraints: tuple[Callable[[Tensor], Any], ...]
-    _log_weight: Callable[[Tensor], Tensor] | None
+    blocks: list[Block]
+    constraints: tuple[Callable[[Tensor], Any], ...]
+    log_weight: Callable[[Tensor], Tensor] | None
 
     def __init__(
         self,
@@ -62,9 +62,9 @@ class Prior:
             vars(self).update(vars(spec))
         else:
             with seeded(0):
-                self._blocks = _parse(spec)
-            self.support = torch.cat([block.support for block in self._blocks], -1)
-            self._constraints, self._log_weight = (), None
+                self.blocks = _parse(spec)
+            self.support = torch.cat([block.support for block in self.blocks], -1)
+            self.constraints, self.log_weight = (), None
             default = [f"theta{i + 1}" for i in range(self.dim)]
             self.names = tuple(map(str, spec if isinstance(spec, Mapping) else default))
         if names is not None:
@@ -78,7 +78,7 @@ class Prior:
         if constraint is not None:
             if not callable(constraint):
                 raise TypeError(f"constraint={constraint!r}. Pass a function of n x d points.")
-            self._constraints += (constraint,)
+            self.constraints += (constraint,)
         if not isinstance(spec, Prior) or bounds is not None or constraint is not None:
             self._survey()
 
@@ -114,13 +114,13 @@ class Prior:
             return X.sum(-1)
         # On the very edge many densities are 0 or infinite, and their gradients NaN.
         inner = flat.clamp(*self._interior)
-        columns = inner.split([block.support.shape[-1] for block in self._blocks], -1)
-        value = torch.stack(
-            [b.log_prob(x) for b, x in zip(self._blocks, columns, strict=True)]
-        ).sum(0)
-        if self._log_weight is not None:
-            value = value + self._log_weight(inner)
-        keep = self._allows(flat) & ~value.isnan()
+        columns = inner.split([block.support.shape[-1] for block in self.blocks], -1)
+        value = torch.stack([b.log_prob(x) for b, x in zip(self.blocks, columns, strict=True)]).sum(
+            0
+        )
+        if self.log_weight is not None:
+            value = value + self.log_weight(inner)
+        keep = self.allows(flat) & ~value.isnan()
         return torch.where(keep, value, -math.inf).reshape(X.shape[:-1])
 
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
@@ -129,9 +129,9 @@ class Prior:
             with seeded(seed):
                 return self.sample(n)
         n = as_count(n, "n")
-        draws = self._draw(math.ceil(1.1 * n / self._acceptance))
+        draws = self._draw(math.ceil(1.1 * n / self.acceptance))
         while len(draws) < n:
-            draws = torch.cat([draws, self._draw(math.ceil(n / self._acceptance))])
+            draws = torch.cat([draws, self._draw(math.ceil(n / self.acceptance))])
         return draws[:n]
 
     def to(self, device: torch.device | str) -> Prior:
@@ -139,21 +139,21 @@ class Prior:
         if torch.device(device) == self.device:
             return self
         moved = copy.copy(self)
-        moved._blocks = [block.to(torch.device(device)) for block in self._blocks]
+        moved.blocks = [block.to(torch.device(device)) for block in self.blocks]
         moved.support, moved._interior = self.support.to(device), self._interior.to(device)
         moved.box = copy.deepcopy(self.box).to(device)
         return moved
 
-    def _in_box(self, X: Tensor) -> Tensor:
+    def in_box(self, X: Tensor) -> Tensor:
         return ((self.box.bounds[0] <= X) & (self.box.bounds[1] >= X)).all(-1)
 
-    def _weighted(self, log_weight: Callable[[Tensor], Tensor]) -> Prior:
+    def weighted(self, log_weight: Callable[[Tensor], Tensor]) -> Prior:
         """A copy whose density, but not its draws, is multiplied by `exp(log_weight)`."""
         weighted = copy.copy(self)
-        weighted._log_weight = log_weight
+        weighted.log_weight = log_weight
         return weighted
 
-    def _covering(self, X: Tensor) -> Prior:
+    def covering(self, X: Tensor) -> Prior:
         """A copy whose box takes in the `n x d` points, as far as the support goes."""
         usable = X.isfinite() & ((X > 0) | ~self.box.logarithmic)
         reach = torch.cat([self.box.bounds, torch.where(usable, X, self.box.bounds[0])])
@@ -163,20 +163,20 @@ class Prior:
         )
         return covering
 
-    def _pressed(self, draws: Tensor) -> Tensor:
+    def at_box_edge(self, draws: Tensor) -> Tensor:
         """`2 x d` booleans: the cuts against which the posterior draws pile up."""
         U = self.box.transform(draws)
         mass = torch.stack([U < EDGE, U > 1 - EDGE]).double().mean(1)
         return (mass > PRESSING) & (self.box.bounds != self.support)
 
-    def _grown(self, draws: Tensor) -> Prior:
+    def grown(self, draws: Tensor) -> Prior:
         """A copy whose box reaches half its width further wherever the draws press on a cut."""
-        below, above = self._pressed(draws).double()
-        return self._covering(self.box.untransform(torch.stack([-below / 2, 1 + above / 2])))
+        below, above = self.at_box_edge(draws).double()
+        return self.covering(self.box.untransform(torch.stack([-below / 2, 1 + above / 2])))
 
-    def _allows(self, X: Tensor) -> Tensor:
+    def allows(self, X: Tensor) -> Tensor:
         allowed = ((self.support[0] <= X) & (self.support[1] >= X)).all(-1)
-        for constraint in self._constraints:
+        for constraint in self.constraints:
             verdict = torch.as_tensor(constraint(X.detach()), device=X.device)
             if verdict.dtype != torch.bool or verdict.shape not in ((len(X),), (len(X), 1)):
                 raise ValueError(
@@ -189,8 +189,8 @@ class Prior:
     def _draw(self, n: int) -> Tensor:
         """Those of `n` draws that the bounds and the constraints allow."""
         lower, upper = self.support
-        X = torch.cat([block.sample(n) for block in self._blocks], -1)
-        return X[self._allows(X) & ((lower < X) & (upper > X)).all(-1)]
+        X = torch.cat([block.sample(n) for block in self.blocks], -1)
+        return X[self.allows(X) & ((lower < X) & (upper > X)).all(-1)]
 
     def _survey(self) -> None:
         """Sets the search box from a pilot sample."""
@@ -203,7 +203,7 @@ class Prior:
                 f"Only {len(X)} of {tried} prior draws meet the bounds {self.support.tolist()} "
                 "and the constraint. Check them, or choose distributions that lie in that region."
             )
-        self._acceptance = len(X) / tried
+        self.acceptance = len(X) / tried
         self.box = _first_box(X, self.support)
         lower, upper = self.box.bounds
         margin = torch.where(self.box.logarithmic, lower, upper - lower) * 1e-12
@@ -219,7 +219,7 @@ def prior_for(spec: Any, train_X: Tensor) -> Prior:
             f"The prior has {prior.dim} parameters and the model {train_X.shape[-1]}. Pass the "
             "prior of the model's inputs; bounds are 2 x d."
         )
-    return prior._covering(train_X)
+    return prior.covering(train_X)
 
 
 def _first_box(draws: Tensor, support: Tensor) -> Box:

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .inputs import require_share
-from .links import GaussianLink, Link, UniformLink
+from .models.links import GaussianLink, Link, UniformLink
 from .models.predictor import Predictor
 from .models.stock import is_multimodal
 from .prior import Prior
 from .sampling.ascent import peak
+from .validation.inputs import require_share
 
 __all__ = ["Gaussian", "MinimumMean", "Quantile", "ShareOfRange"]
 
@@ -25,7 +25,7 @@ class Rule(ABC):
     """A threshold that follows the evaluations."""
 
     @abstractmethod
-    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
         """The present threshold."""
 
 
@@ -42,7 +42,7 @@ class Quantile(Rule):
     def __post_init__(self) -> None:
         require_share(self.level, "level")
 
-    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
         return predictor.warp.inverse(predictor.targets).quantile(self.level)
 
 
@@ -59,7 +59,7 @@ class ShareOfRange(Rule):
     def __post_init__(self) -> None:
         require_share(self.share, "share")
 
-    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
         least, most = predictor.warp.inverse(predictor.targets).aminmax()
         return least.lerp(most, self.share)
 
@@ -68,7 +68,7 @@ class ShareOfRange(Rule):
 class MinimumMean(Rule):
     """The minimum of the GP's mean, as in ELFI."""
 
-    def _value(self, predictor: Predictor, prior: Prior) -> Tensor:
+    def value(self, predictor: Predictor, prior: Prior) -> Tensor:
         weights, spread = predictor.log_weights.exp(), predictor.targets.std().nan_to_num() + 1e-100
 
         def depth(X: Tensor) -> Tensor:
@@ -124,5 +124,5 @@ def resolve(
     if isinstance(given, Gaussian):
         centre, shoulder = predictor.warp(like.new_tensor([given.mean, given.mean + given.sd]))
         return given, GaussianLink(centre, (shoulder - centre).square())
-    value = float(given._value(predictor, prior)) if isinstance(given, Rule) else given
+    value = float(given.value(predictor, prior)) if isinstance(given, Rule) else given
     return value, UniformLink(predictor.warp(like.new_tensor(value)))

@@ -11,8 +11,8 @@ import torch
 from torch.distributions import Normal
 
 import botorch_lfi as lfi
-from botorch_lfi.box import Box
 from botorch_lfi.models.deep import training
+from botorch_lfi.priors.box import Box
 
 stand_in = runpy.run_path(str(Path(__file__).with_name("stand_in.py")))["stand_in"]
 
@@ -39,7 +39,11 @@ def device(request, monkeypatch):
 
 def run(method, device):
     rng, study = np.random.default_rng(0), lfi.Study(PRIOR, method, seed=0, device=device)
-    X = lfi.Prior(PRIOR).sample(method._initial_size(2) + 12, seed=0).numpy()
+    X = (
+        lfi.Prior(PRIOR)
+        .sample(method.initial_size(2) + 12 + 30 * (method is ROUTES["deep"]), seed=0)
+        .numpy()
+    )
     Y = rng.normal(X[:, None], 0.3, (len(X), method.repeats, 2)).squeeze()
     Y = -np.square(Y).sum(-1) if method.shape == () else Y
     Y[X[:, 1] > 1] = np.nan

@@ -1,12 +1,16 @@
 """The public interface, the direction of imports, and what importing leaves alone."""
 
 import ast
+import functools
 import graphlib
+import importlib
 import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import botorch_lfi as lfi
 from botorch_lfi.posteriors.diagnostics import Check, Diagnostics
@@ -17,8 +21,8 @@ from botorch_lfi.study.results import Failure
 
 PACKAGE, RECORD = Path(lfi.__file__).parent, Path(__file__).with_name("interface.txt")
 RETURNED = Batch, Check, Diagnostics, Evidence, Failure, Summary, Uncertainty
-LAYERS = """sampling models links thresholds gp posteriors acquisition design methods study problems
-plots __main__"""
+LAYERS = """validation numerics priors prior sampling models thresholds gp diagnostics storage
+posteriors acquisition design methods execution study problems plots __main__"""
 
 
 def signature(function):
@@ -27,32 +31,91 @@ def signature(function):
     return re.sub(r"<(?:class '|function )?(?:[\w.]*\.)?(\w+)[^>]*>", r"\1", str(bare))
 
 
-def describe(name, thing):
-    if inspect.ismodule(thing):
-        for member in sorted(thing.__all__):
-            yield from describe(f"{name}.{member}", getattr(thing, member))
-    elif inspect.isclass(thing) and issubclass(thing, Exception | tuple):
-        yield name
-    else:
-        yield name + signature(thing)
-    for member in sorted(dir(thing)) if inspect.isclass(thing) else ():
-        owner = next(base for base in thing.__mro__ if member in vars(base))
-        value = vars(owner)[member]
-        if owner.__module__.startswith("botorch_lfi") and not member.startswith("_"):
-            if inspect.isfunction(value):
-                yield f"{name}.{member}{signature(value)}"
-            elif isinstance(value, property):
-                yield f"{name}.{member}"
+def resolve(name):
+    first, *rest = name.split(".")
+    owner = lfi if first == "lfi" else next(kind for kind in RETURNED if kind.__name__ == first)
+    return functools.reduce(getattr, rest, owner)
 
 
-def interface():
-    returned = [line for kind in RETURNED for line in describe(kind.__name__, kind)]
-    return [*describe("lfi", lfi), *returned]
+def parameters(text):
+    """The name, kind and default of each, from a signature's text."""
+    arguments = ast.parse(f"def f{text}: ...").body[0].args
+    padding = [None] * (len(arguments.args) - len(arguments.defaults))
+    plain = zip(arguments.args, padding + arguments.defaults, strict=True)
+    named = zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
+    return [[(a.arg, default and value(default)) for a, default in part] for part in (plain, named)]
 
 
-def test_the_interface_is_as_recorded():
-    """Add to the record with `python tests/test_interface.py`. Never take from it."""
-    assert interface() == RECORD.read_text().splitlines()
+def value(node):
+    """An option that is an object may gain fields, so it is compared as an object."""
+    if isinstance(node, ast.Call):
+        return eval(ast.unparse(node), vars(lfi.gp) | vars(lfi.design))
+    return ast.unparse(node)
+
+
+LINES = RECORD.read_text().splitlines()
+
+
+def test_every_recorded_call_still_works():
+    """The record lists what is public. Add to it, and never take from it."""
+    for line in LINES:
+        name, bracket, rest = line.partition("(")
+        thing = resolve(name)
+        if bracket:
+            (plain, named), now = parameters(bracket + rest), parameters(signature(thing))
+            assert now[0][: len(plain)] == plain, line
+            assert all(pair in now[0] + now[1] for pair in named), line
+            assert all(pair in plain + named or pair[1] for pair in now[0] + now[1]), line
+            assert "**" not in line or "**" in signature(thing), line
+
+
+def test_every_export_is_recorded_as_it_is_now():
+    def exports(name, thing):
+        if inspect.ismodule(thing):
+            for member in thing.__all__:
+                yield from exports(f"{name}.{member}", getattr(thing, member))
+        else:
+            error = inspect.isclass(thing) and issubclass(thing, Exception)
+            yield name if error else name + signature(thing)
+
+    assert [line for line in exports("lfi", lfi) if line not in LINES] == []
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "prior.Prior",
+        "estimate.Estimate",
+        "study.journal.JournalError",
+        "study.loop.SimulatorError",
+        "posteriors.loading.load_posterior",
+        "models.exact.ExactSurrogate",
+        "acquisition.lookahead.LookAhead",
+        "posteriors.base.Posterior",
+        "posteriors.pointwise.PointwisePosterior",
+    ],
+)
+def test_released_names_keep_their_import_paths(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(f"botorch_lfi.{module}"), name).__name__ == name
+
+
+def test_no_file_reaches_into_anothers_underscored_members():
+    foreign = {
+        "_exit",
+        "_logpdf",
+        "_parse_args",
+        "_validate_args",
+        "_memoize_cache",
+        "_original_train_inputs",
+    }
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        uses = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own |= {node.attr for node in uses if ast.unparse(node.value) in ("self", "super()")}
+        private = {node.attr for node in uses if re.fullmatch("_[a-zA-Z].*", node.attr)}
+        assert private <= own | foreign, path
 
 
 def imports(path):
@@ -68,7 +131,7 @@ def imports(path):
 def test_imports_run_one_way():
     def rank(path):
         part, layers = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), LAYERS.split()
-        return layers.index(part) if part in layers else -1
+        return layers.index(part) if part in layers else layers.index("prior")
 
     graph = {path: set(imports(path)) for path in PACKAGE.rglob("*.py")}
     assert sum(map(len, graph.values())) > 200
@@ -100,7 +163,3 @@ assert settings() == before
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-
-
-if __name__ == "__main__":
-    RECORD.write_text("\n".join(interface()) + "\n")

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import integrate, special
 
-from botorch_lfi.special import log_owens_t_difference
+from botorch_lfi.numerics.special import log_owens_t_difference
 
 
 def ours(*arguments):

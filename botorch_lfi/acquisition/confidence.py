@@ -7,11 +7,11 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs import as_count
-from ..models.kernel import squared_distances
-from ..models.predictor import Belief
+from ..models.embedding import squared_distances
+from ..models.predictor import Prediction
 from ..models.quantiles import LowerTail
-from ..special import remaining
+from ..numerics.special import remaining
+from ..validation.inputs import as_count
 from .constructors import register
 from .lookahead import Noise, Pointwise
 
@@ -39,7 +39,7 @@ class LCB(Pointwise):
         beta: Replaces the schedule.
     """
 
-    _reads = "a discrepancy"
+    reads = "a discrepancy"
     prior_power = 0
 
     def __init__(
@@ -69,12 +69,12 @@ class LCB(Pointwise):
         gaps = torch.cdist(best, U).topk(min(3, len(U)), largest=False).values[:, -1]
         self._radius = (gaps.median() / 2).clamp(1e-3, 0.02)
 
-    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         bonus = self.beta**0.5 * remaining(belief.variance, reduction).sqrt()
         return (bonus - belief.mean) / self._unit
 
-    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
-        return self.predictor.log_weights.exp() @ self.log_risk(belief, reduction)
+    def _term(self, prediction: Prediction, reduction: Tensor) -> Tensor:
+        return self.predictor.log_weights.exp() @ self.log_risk(prediction, reduction)
 
     def _terms(self, X: Tensor) -> Tensor:
         pending = X[0, :0] if self.X_pending is None else self.X_pending
@@ -133,14 +133,14 @@ class QuantileLCB(LCB):
         super()._prepare()
         self._tail, predictor = LowerTail(self.predictor, self.quantile), self.predictor
         best = predictor.targets.topk(min(16, len(predictor.targets)), largest=False).indices
-        belief = predictor.at(predictor.train_X[best])
-        variance = self._tail(belief)[1] + belief.noise.mean(0)
+        prediction = predictor.at(predictor.train_X[best])
+        variance = self._tail(prediction)[1] + prediction.noise.mean(0)
         self._sd = variance.median().sqrt() / self._unit
         self._evaluated = self.prior.box.transform(predictor.train_X)
 
-    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
-        mean, variance = self._tail(belief, reduction)
-        squares = squared_distances(self.prior.box.transform(belief.X), self._evaluated)
+    def _term(self, prediction: Prediction, reduction: Tensor) -> Tensor:
+        mean, variance = self._tail(prediction, reduction)
+        squares = squared_distances(self.prior.box.transform(prediction.X), self._evaluated)
         closeness = (1 + squares / (3 * self._radius).square()) ** (-1 - self.prior.dim / 2)
         crowd = self.temperature * self._sd * closeness.sum(-1).log1p()
         return (self.beta**0.5 * variance.sqrt() - mean) / self._unit - crowd

@@ -9,8 +9,8 @@ from typing import Any
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.predictor import Belief
-from ..special import NODES, remaining
+from ..models.predictor import Prediction
+from ..numerics.special import NODES, remaining
 from ..thresholds import Threshold, resolve
 from .constructors import construct_inputs_with_threshold, register
 from .lookahead import Integrated, LookAhead, Noise, Pointwise
@@ -21,14 +21,14 @@ __all__ = ["ExpDiffVar", "ExpIntVar", "MaxVar"]
 class _Acceptance(LookAhead):
     """The risk is the variance of the chance that a simulation is accepted."""
 
-    _reads = "a discrepancy"
+    reads = "a discrepancy"
     prior_power = 2
     threshold: Any
 
     def _prepare(self) -> None:
         self.threshold, self._link = resolve(self.threshold, self.model, self.predictor, self.prior)
 
-    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return self._link.log_variance(belief, reduction)
 
 
@@ -94,8 +94,8 @@ class MaxVar(_Acceptance, Pointwise):
         self.threshold = threshold
         super().__init__(model, prior, X_pending, noise=noise)
 
-    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
-        return self._link.log_total_variance(belief, reduction)
+    def _term(self, prediction: Prediction, reduction: Tensor) -> Tensor:
+        return self._link.log_total_variance(prediction, reduction)
 
 
 class ExpDiffVar(MaxVar):
@@ -104,10 +104,12 @@ class ExpDiffVar(MaxVar):
     It takes the arguments of `MaxVar`.
     """
 
-    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
-        left, noise = remaining(belief.variance, reduction), self._noise(belief)
+    def _term(self, prediction: Prediction, reduction: Tensor) -> Tensor:
+        left, noise = remaining(prediction.variance, reduction), self._noise(prediction)
         share = left / (left + noise)
-        return self.predictor.average(self._link.log_spread(belief, share * noise, share * left))
+        return self.predictor.average(
+            self._link.log_spread(prediction, share * noise, share * left)
+        )
 
 
 register(ExpIntVar, MaxVar, ExpDiffVar, constructor=construct_inputs_with_threshold)

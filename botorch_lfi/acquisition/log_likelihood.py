@@ -6,8 +6,8 @@ and `u` is the upper quartile of the standard normal.
 
 from torch import Tensor
 
-from ..models.predictor import Belief
-from ..special import log_lognormal_iqr, log_lognormal_variance
+from ..models.predictor import Prediction
+from ..numerics.special import log_lognormal_iqr, log_lognormal_variance
 from .constructors import register
 from .lookahead import Integrated, Pointwise
 
@@ -15,17 +15,17 @@ __all__ = ["EIV", "IMIQR", "MaxIQR", "MaxV"]
 
 
 class _InterquartileRange:
-    _reads = "a log-likelihood"
+    reads = "a log-likelihood"
 
-    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return log_lognormal_iqr(belief.mean, belief.variance, reduction)
 
 
 class _Variance:
-    _reads = "a log-likelihood"
+    reads = "a log-likelihood"
     prior_power = 2
 
-    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return log_lognormal_variance(belief.mean, belief.variance, reduction)
 
 

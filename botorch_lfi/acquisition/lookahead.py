@@ -16,13 +16,13 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs import as_matrix, as_points, as_tensor, as_variances, require_finite
-from ..models.objectives import factorise
-from ..models.predictor import CHUNK, Belief, Predictor
+from ..models.predictor import CHUNK, Prediction, Predictor
 from ..models.stock import predictor_of
+from ..numerics.objectives import factorise
+from ..numerics.seeding import seeded
 from ..prior import Prior, prior_for
-from ..sampling.smc import Particles, Target, temper
-from ..seeding import seeded
+from ..sampling.smc import Particles, temper
+from ..validation.inputs import as_matrix, as_points, as_tensor, as_variances, require_finite
 from .scipy_notice import note_unbatched_restarts
 
 Noise = float | Callable[[Tensor], Tensor] | None
@@ -64,7 +64,7 @@ class LookAhead(AcquisitionFunction):
         """Derives whatever `log_risk` needs from the predictor and the prior."""
 
     @abstractmethod
-    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         """The log of the uncertainty that is left in the likelihood at `m` points.
 
         A new rule overrides this. `belief` has the `m x d` points `X`, and the GP's `h x m`
@@ -91,58 +91,60 @@ class LookAhead(AcquisitionFunction):
         if X_pending is not None and len(X_pending) > 0:
             X = as_matrix(X_pending, self.prior.dim, "X_pending", self.prior.device)
             self.X_pending = X.detach().clone()
-            belief = self.predictor.at(self.X_pending)
-            covariance = self.predictor.covariance(belief, belief)
+            prediction = self.predictor.at(self.X_pending)
+            covariance = self.predictor.covariance(prediction, prediction)
             diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-            diagonal.copy_(belief.variance + self._noise(belief))
-            self._pending = belief, factorise(covariance)
+            diagonal.copy_(prediction.variance + self._noise(prediction))
+            self._pending = prediction, factorise(covariance)
 
-    def _draw_from_risk(self, size: int, seed: int) -> Particles:
+    def draw_from_risk(self, size: int, seed: int) -> Particles:
         """Points in proportion to the present uncertainty."""
-        target = Target(self._log_risk_now, self.prior, self.predictor.train_X)
+        target = self.predictor.target(self.log_risk_now, self.prior)
         with seeded(seed):
             return temper(target, size, steps=2)
 
-    def _log_risk_now(self, X: Tensor) -> Tensor:
+    def log_risk_now(self, X: Tensor) -> Tensor:
         return self.predictor.map(lambda chunk: self._log_risk_of(self.predictor.at(chunk)), X)
 
-    def _log_risk_of(self, belief: Belief) -> Tensor:
+    def _log_risk_of(self, prediction: Prediction) -> Tensor:
         """The `m` present risks, times the prior."""
-        log_risk = self.predictor.average(self.log_risk(belief, torch.zeros_like(belief.mean)))
-        return log_risk + self.prior_power * self.prior.log_prob(belief.X)
+        log_risk = self.predictor.average(
+            self.log_risk(prediction, torch.zeros_like(prediction.mean))
+        )
+        return log_risk + self.prior_power * self.prior.log_prob(prediction.X)
 
-    def _noise(self, belief: Belief) -> Tensor:
+    def _noise(self, prediction: Prediction) -> Tensor:
         if self._future_noise is None:
-            noise = belief.noise
+            noise = prediction.noise
         elif callable(self._future_noise):
-            given = as_tensor(self._future_noise(belief.X), "noise(X)", belief.X.device)
-            noise = self._to_model_scale(given.reshape(-1), belief)
+            given = as_tensor(self._future_noise(prediction.X), "noise(X)", prediction.X.device)
+            noise = self._to_model_scale(given.reshape(-1), prediction)
         else:
-            noise = self._to_model_scale(belief.X.new_tensor(self._future_noise), belief)
+            noise = self._to_model_scale(prediction.X.new_tensor(self._future_noise), prediction)
         # Even an exact evaluation leaves a trace of variance, so that repeating it is no 0 / 0.
-        return noise + 1e-10 * belief.variance
+        return noise + 1e-10 * prediction.variance
 
-    def _to_model_scale(self, noise: Tensor, belief: Belief) -> Tensor:
+    def _to_model_scale(self, noise: Tensor, prediction: Prediction) -> Tensor:
         """By the warp's slope at the GP's mean, or at the nearest training value."""
         warp, targets = self.predictor.warp, self.predictor.targets
-        level = warp.inverse(belief.mean.clamp(targets.min(), targets.max()))
+        level = warp.inverse(prediction.mean.clamp(targets.min(), targets.max()))
         return noise * (2 * warp.log_slope(level)).exp()
 
-    def _explained(self, belief: Belief) -> Tensor:
+    def _explained(self, prediction: Prediction) -> Tensor:
         """`h x m x p` factors whose products are the covariance that pending points remove."""
         if self._pending is None:
-            return belief.mean.new_zeros(*belief.mean.shape, 0)
+            return prediction.mean.new_zeros(*prediction.mean.shape, 0)
         pending, root = self._pending
-        cross = self.predictor.covariance(pending, belief)
+        cross = self.predictor.covariance(pending, prediction)
         return torch.linalg.solve_triangular(root, cross, upper=False).mT
 
     def _observe(
-        self, batch: Belief, explained: Tensor, q: int, cross: Tensor | None = None
+        self, batch: Prediction, explained: Tensor, q: int, cross: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Conditions on the `q` points of each of `b` batches in turn.
 
         Args:
-            batch: The belief about the `b q` points.
+            batch: The prediction about the `b q` points.
             explained: `_explained(batch)`.
             q: The size of a batch.
             cross: `h x bq x m` covariances with `m` other points, given the pending ones.
@@ -170,7 +172,7 @@ class LookAhead(AcquisitionFunction):
 
     def _width(self) -> int:
         """The elements that one candidate point needs in an intermediate matrix."""
-        return len(self.predictor.log_weights) * len(self.predictor.train_X)
+        return len(self.predictor.log_weights) * self.predictor.size
 
     def _room(self) -> int:
         """The elements that an intermediate matrix may have."""
@@ -213,9 +215,9 @@ class Pointwise(LookAhead):
         log_prior = self.prior.log_prob(X)
         return torch.where(log_prior > -math.inf, terms + self.prior_power * log_prior, -math.inf)
 
-    def _term(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def _term(self, prediction: Prediction, reduction: Tensor) -> Tensor:
         """The value of each of `m` points, from `h x m` reductions."""
-        return self.predictor.average(self.log_risk(belief, reduction))
+        return self.predictor.average(self.log_risk(prediction, reduction))
 
 
 class Integrated(LookAhead):
@@ -247,7 +249,7 @@ class Integrated(LookAhead):
         log_weights: Any = None,
         seed: int = 0,
     ) -> None:
-        self._nodes: Belief | None = None
+        self._nodes: Prediction | None = None
         super().__init__(model, prior, None, noise=noise)
         with torch.no_grad():
             if points is None:
@@ -286,7 +288,7 @@ class Integrated(LookAhead):
         log_left = (self._log_loss(X) - self._log_loss_now).clamp_max(0)
         value = (1e-9 - log_left.expm1()).log() - log_left
         return torch.where(
-            self.prior._allows(X.flatten(0, 1)).view(X.shape[:-1]).all(-1), value, -25
+            self.prior.allows(X.flatten(0, 1)).view(X.shape[:-1]).all(-1), value, -25
         )
 
     def _log_loss(self, X: Tensor) -> Tensor:
@@ -304,13 +306,13 @@ class Integrated(LookAhead):
 
     def _room(self) -> int:
         # Each chunk reads the nodes' whole `s x n` factor, so a fixed room would cost s squared.
-        return max(CHUNK, len(self.points) * len(self.predictor.train_X) // 4)
+        return max(CHUNK, len(self.points) * self.predictor.size // 4)
 
-    def _drawn_nodes(self, log_weights: Any, seed: int) -> tuple[Belief, Tensor, Tensor]:
+    def _drawn_nodes(self, log_weights: Any, seed: int) -> tuple[Prediction, Tensor, Tensor]:
         """Importance samples, their log-weights, and the present risk at them."""
         if log_weights is not None:
             raise ValueError("log_weights were given without points. Pass both, or neither.")
-        particles = self._draw_from_risk(256 if self.prior.dim <= 3 else 320, seed)
+        particles = self.draw_from_risk(256 if self.prior.dim <= 3 else 320, seed)
         nodes = self.predictor.at(particles.X)
         log_risk = self._log_risk_of(nodes)
         return nodes, particles.log_mass - math.log(len(nodes.X)) - log_risk, log_risk

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..models.predictor import Belief, Predictor
+from ..models.predictor import Prediction, Predictor
 from ..models.summaries.predictor import LeadingDirection
+from ..numerics.special import remaining
 from ..posteriors.summaries import observing
-from ..special import remaining
 from .lookahead import Integrated
 
 __all__ = ["SummaryVariance"]
@@ -23,13 +23,13 @@ class SummaryVariance(Integrated):
     `noise` is a multiple of the model's own.
     """
 
-    _reads = "summaries"
+    reads = "summaries"
 
     def _predictor(self, model: Any) -> Predictor:
-        return LeadingDirection(observing(model, None)._predictor())
+        return LeadingDirection(observing(model, None).predictor())
 
-    def log_risk(self, belief: Belief, reduction: Tensor) -> Tensor:
+    def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return belief.mean / 2 + remaining(belief.variance, reduction).log1p().log()
 
-    def _to_model_scale(self, noise: Tensor, belief: Belief) -> Tensor:
+    def _to_model_scale(self, noise: Tensor, prediction: Prediction) -> Tensor:
         return noise

@@ -39,7 +39,7 @@ class State:
     step: int
     X_tried: Tensor
 
-    def _awaiting(self, X: Tensor) -> State:
+    def with_pending(self, X: Tensor) -> State:
         if len(X) == 0:
             return self
         return replace(
@@ -47,15 +47,17 @@ class State:
         )
 
     @property
-    def _occupied(self) -> Tensor:
+    def occupied(self) -> Tensor:
         return self.X_tried if self.X_pending is None else torch.cat([self.X_tried, self.X_pending])
 
 
 class Design(ABC):
     """Chooses points. It is never changed by use, so that studies can share one."""
 
+    adaptive = True  # Baselines are not: a study adds no points of its own to their batches.
+
     @abstractmethod
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         """`q x d` new points, and the memory for the next batch."""
 
 

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from ..prior import Prior
+from ..priors.box import Box
+from ..priors.scales import ScaledBox
 from .base import State, share_of
 
 INSET = 1e-7  # Points keep this far inside the unit cube: many simulators fail on its faces.
+NEARBY_TRIES = 64
+MOST_LOG_RATIO = 10.0  # By which a step as long as the box changes a small positive parameter.
 
 
 def from_unit(prior: Prior, U: Tensor) -> Tensor:
@@ -19,7 +23,7 @@ def from_unit(prior: Prior, U: Tensor) -> Tensor:
 def prior_draws(prior: Prior, n: int) -> Tensor:
     """`n x d` prior draws from inside the box."""
     X = prior.sample(2 * n + 8)
-    return X[(~prior._in_box(X)).to(torch.uint8).argsort(stable=True)[:n]]
+    return X[(~prior.in_box(X)).to(torch.uint8).argsort(stable=True)[:n]]
 
 
 def uniform_draws(prior: Prior, n: int) -> Tensor:
@@ -29,20 +33,22 @@ def uniform_draws(prior: Prior, n: int) -> Tensor:
     return X if len(X) == n else torch.cat([X, prior_draws(prior, n - len(X))])
 
 
-def around(prior: Prior, hot: Tensor, n: int) -> Tensor:
-    """About `n` points: most among and around `hot`, at several scales, and some anywhere."""
-    U = prior.box.transform(hot)
+def around(prior: Prior, cube: Box | ScaledBox, nodes: Tensor, n: int) -> Tensor:
+    """About `n` points: most among and around `nodes`, at several scales, and some anywhere."""
+    U = cube.transform(nodes)
     a, b, c = U[torch.randint(len(U), (3, n), device=U.device)]
-    near = from_unit(prior, a + 30 ** -torch.rand_like(a[:, :1]) * (b - c))
+    near = cube.untransform(
+        (a + 30 ** -torch.rand_like(a[:, :1]) * (b - c)).clamp(INSET, 1 - INSET)
+    )
     return torch.cat([near, prior_draws(prior, n // 16), uniform_draws(prior, n // 16)])
 
 
 def promising(prior: Prior, X: Tensor, typical: Tensor) -> Tensor:
     """Which `... x d` points are allowed, and at least half as likely to succeed as `typical`."""
     allowed = prior.log_prob(X) > -math.inf
-    if prior._log_weight is None:
+    if prior.log_weight is None:
         return allowed
-    return allowed & (prior._log_weight(X) >= prior._log_weight(typical).median() - math.log(2))
+    return allowed & (prior.log_weight(X) >= prior.log_weight(typical).median() - math.log(2))
 
 
 def farthest(prior: Prior, X: Tensor, occupied: Tensor) -> Tensor:
@@ -74,8 +80,8 @@ def explore(state: State, q: int, share: float) -> Tensor:
     X = torch.cat([uniform_draws(prior, 512), prior_draws(prior, 128)])
     keep = promising(prior, X, posterior.predictor.train_X)
     X = X[keep] if keep.any() else X
-    hope = posterior.predictor.map(posterior._log_hope, X) + prior.log_prob(X)
-    likely, occupied = X[hope.topk(math.ceil(0.3 * len(X))).indices], state._occupied
+    upper = posterior.predictor.map(posterior.log_upper_bound, X) + prior.log_prob(X)
+    likely, occupied = X[upper.topk(math.ceil(0.3 * len(X))).indices], state.occupied
     for turn in range(q):
         anywhere = (state.step + turn) % 5 < 2
         new = _most_covering(prior, X, occupied) if anywhere else farthest(prior, likely, occupied)
@@ -89,3 +95,27 @@ def _most_covering(prior: Prior, X: Tensor, occupied: Tensor) -> Tensor:
     gaps = torch.cdist(U, prior.box.transform(occupied)).amin(-1)
     far = gaps.topk(min(96, len(X))).indices
     return X[far[torch.cdist(U[far], U).minimum(gaps).pow(6).sum(-1).argmin()[None]]]
+
+
+def nearby(prior: Prior, centres: Tensor, radii: Tensor) -> Tensor:
+    """A point that the prior allows near each of `n x d` centres.
+
+    The `n` radii are in the box's unit cube. A positive parameter changes by a modest factor at
+    most, however small it is beside its box.
+    """
+    box, (n, d) = prior.box, centres.shape
+    normals = torch.randn_like(centres.expand(NEARBY_TRIES, n, d))
+    # Later tries are shorter, so that a centre beside a constraint finds room too.
+    shrink = torch.logspace(0, -2, NEARBY_TRIES, dtype=centres.dtype, device=centres.device)
+    steps = normals * (shrink[:, None] * radii / math.sqrt(d))[..., None]
+    X = box.untransform(box.transform(centres) + steps)
+    ratios = centres * (MOST_LOG_RATIO * steps).exp()
+    small = (
+        (prior.support[0] >= 0) & (centres > 0) & ((ratios - centres).abs() < (X - centres).abs())
+    )
+    X = torch.where(small & ~box.logarithmic, ratios, X)
+    # A step that leaves the support is taken the other way, as it must be from an edge.
+    X = torch.where((prior.support[0] >= X) | (prior.support[1] <= X), 2 * centres - X, X)
+    allowed = prior.log_prob(X) > -math.inf
+    first = X.take_along_dim(allowed.int().argmax(0)[None, :, None], 0)[0]
+    return torch.where(allowed.any(0)[:, None], first, prior_draws(prior, n))

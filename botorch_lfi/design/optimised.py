@@ -6,108 +6,151 @@ import math
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.exceptions.errors import OptimizationGradientError
+from botorch.generation import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from ..acquisition.lookahead import Integrated
 from ..acquisition.scipy_notice import GRADIENT_TOLERANCE
-from ..inputs import require_share
+from ..numerics.objectives import factorise
+from ..priors.box import Box
+from ..priors.scales import ScaledBox
+from ..validation.inputs import as_count, require_share
 from .base import Design, Memory, Rule, State
-from .candidates import INSET, around, explore, from_unit, promising
+from .candidates import INSET, around, explore, promising
 from .rules import acquisition_for, believing
 
-FIRST_CANDIDATES, MORE_CANDIDATES = 32, 128
-FLAT = 0.3
+CANDIDATES = 96  # Scored for each point and restart; more hardly improve the best of them.
+LEADERS = 12  # The range of this many best candidates is a quarter of the value's unit.
+DISTINCT = 1e-3  # In whitened coordinates, the distance within which a point repeats another.
 
 
 @dataclass(frozen=True)
 class _Optimised(Design):
     exploration: float = 0.2
+    num_restarts: int = 1
+    steps: int = 2
 
     def __post_init__(self) -> None:
         require_share(self.exploration, "exploration")
+        as_count(self.num_restarts, "num_restarts")
+        as_count(self.steps, "steps")
 
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         explored = explore(state, q, self.exploration)
         if len(explored) == q:
             return explored, memory
-        best = self._maximise(_Search(state._awaiting(explored), rule), q - len(explored))
-        return torch.cat([best, explored]), memory
+        acquisition = _Whitened(state.with_pending(explored), rule)
+        optimise = partial(
+            optimize_acqf,
+            acquisition,
+            acquisition.bounds,
+            num_restarts=self.num_restarts,
+            raw_samples=CANDIDATES * self.num_restarts,
+            ic_generator=acquisition.initial_conditions,  # type: ignore[arg-type]
+            gen_candidates=acquisition.ascend,
+            # The default tolerance would spend steps on gains that no simulation could show.
+            options={"maxiter": self.steps, "maxls": 4, GRADIENT_TOLERANCE: 1e-2},
+            retry_on_optimization_warning=False,
+        )
+        with torch.enable_grad():
+            V = self._maximise(optimise, acquisition, q - len(explored))
+        return torch.cat([acquisition.points(V.detach()), explored]), memory
 
     @abstractmethod
-    def _maximise(self, search: _Search, q: int) -> Tensor: ...
+    def _maximise(self, optimise: Any, acquisition: _Whitened, q: int) -> Tensor: ...
 
 
 @dataclass(frozen=True)
 class Greedy(_Optimised):
     """One point at a time, each with those before it pending (Järvenpää et al., 2021, eq. 32).
 
+    It calls `optimize_acqf(sequential=True)`, from the best of many candidates near the posterior.
+
     Args:
         exploration: The share of points that fill gaps instead, in case the model is sure of a
             wrong mode. After `20 d` evaluations it fades in inverse proportion to their number.
+            On a log-likelihood it also sets how much is spent on climbs from elsewhere.
+        num_restarts: The starts of L-BFGS-B for each point. Each brings 96 more candidates.
+        steps: Its most iterations. Raise both if a simulation costs far more than a design.
     """
 
-    def _maximise(self, search: _Search, q: int) -> Tensor:
-        X = search.hot[:0]
-        for _ in range(q):
-            search.set_pending(X)
-            X = torch.cat([X, search.next_point()])
-        return X
+    def _maximise(self, optimise: Any, acquisition: _Whitened, q: int) -> Tensor:
+        return optimise(q=q, sequential=True)[0]
 
 
 @dataclass(frozen=True)
 class Joint(_Optimised):
     """All the points of a batch together (Järvenpää et al., 2021, eq. 31).
 
+    It calls `optimize_acqf(sequential=False)`, from greedy batches of candidates.
+
     Args:
         exploration: As for `Greedy`.
+        num_restarts: The starts of L-BFGS-B for the batch.
+        steps: Its most iterations.
     """
 
-    def _maximise(self, search: _Search, q: int) -> Tensor:
-        starts = search.hot.new_zeros(3, 0, search.hot.shape[-1])
-        for _ in range(q):
-            search.set_pending(starts[0])
-            best = search.best_starts(16, *search.candidates(FIRST_CANDIDATES))
-            others = torch.randint(len(best), (2,), device=best.device)
-            starts = torch.cat([starts, torch.cat([best[:1], best[others]])], 1)
-        if q > 1 and search.believes:
-            raise ValueError(
-                f"{type(search.acquisition).__name__} scores one point at a time, so Joint() "
-                "cannot use it. Use design=Greedy(), or the q-version of the class."
-            )
-        search.set_pending(starts[0, :0])
-        return search.polish(starts, steps=30)
+    num_restarts: int = 3
+    steps: int = 30
+
+    def _maximise(self, optimise: Any, acquisition: _Whitened, q: int) -> Tensor:
+        return optimise(q=q, sequential=False)[0]
 
 
-class _Search(AcquisitionFunction):
+class _Whitened(AcquisitionFunction):
     """An acquisition in coordinates in which the region of interest has unit size.
 
-    L-BFGS-B's first step and its stopping rules are absolute, so it needs such coordinates.
+    L-BFGS-B's first step and its stopping rules are absolute, so it needs such coordinates, and
+    values of order 1.
     """
+
+    X_pending: Any
 
     def __init__(self, state: State, rule: Rule) -> None:
         super().__init__(state.model)
         self.state, self.rule, self.believes = state, rule, False
-        self.acquisition = acquisition_for(rule, state)
-        self.integrated = isinstance(self.acquisition, Integrated)
-        source: Any = self.acquisition
-        self.hot: Tensor = source.points if self.integrated else state.posterior._particles.X
-        self.unit = state.prior.box.transform(self.hot).std(0).nan_to_num(1).clamp(1e-6, 0.3) / 2
-        self.occupied, self.height, self.depth = state._occupied, 0.0, 1.0
+        self.acquisition = source = acquisition_for(rule, state)
+        self.nodes = (
+            source.points if isinstance(source, Integrated) else state.posterior.particles.X
+        )
+        frame = state.posterior.predictor.frame
+        self.cube: Box | ScaledBox
+        if frame is None:
+            self.cube = state.prior.box
+            spread = self.cube.transform(self.nodes).std(0).nan_to_num(1).clamp(1e-6, 0.3)
+            self.root = torch.diag(spread / 2)
+        else:
+            self.cube = frame.cube(state.prior.bounds)
+            self.root = factorise(frame.gaussians(self.cube)[1][0]).T / 2
+        self.whiten = torch.linalg.inv(self.root)
+        faces = torch.stack([INSET * self.whiten, (1 - INSET) * self.whiten])
+        self.bounds = torch.stack(faces.aminmax(dim=0)).sum(1)
+        self.shift, self.scale = 0.0, 1.0
+        self.set_X_pending(None)
+
+    def whitened(self, X: Tensor) -> Tensor:
+        return self.cube.transform(X) @ self.whiten
+
+    def points(self, V: Tensor) -> Tensor:
+        return self.cube.untransform((V @ self.root).clamp(INSET, 1 - INSET))
 
     def forward(self, X: Tensor) -> Tensor:
-        value = self.acquisition(self.state.prior.box.untransform(X * self.unit))
-        return (value - self.height) / self.depth
+        return (self.acquisition(self.points(X)) - self.shift) / self.scale
 
-    def set_pending(self, X: Tensor) -> None:
-        state = self.state._awaiting(X)
-        self.occupied = state._occupied
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Adds whitened points to those that the study has in flight."""
+        self.X_pending, state = X_pending, self.state
+        if X_pending is not None:
+            state = state.with_pending(self.points(X_pending.detach()))
+        self.occupied = self.whitened(state.occupied)
         if not self.believes:
             try:
                 self.acquisition.set_X_pending(state.X_pending)
@@ -116,87 +159,59 @@ class _Search(AcquisitionFunction):
         if self.believes and state.X_pending is not None:
             self.acquisition = acquisition_for(self.rule, believing(state))
 
-    def next_point(self) -> Tensor:
-        """The best `1 x d` point, with no more search than the acquisition's shape repays."""
-        X, values = self.candidates(FIRST_CANDIDATES)
-        if self.integrated and _tied(values):
-            return X[values.argmax()]
-        start = self.best_starts(1, X, values)
-        # If sixteen candidates gain nearly as much as the best, gradients have little to add.
-        if self.integrated and self.depth < 4 * FLAT:
-            return self.nudge(start[0])
-        return self.polish(start, steps=2)
+    def initial_conditions(self, q: int, num_restarts: int, raw_samples: int, **_: Any) -> Tensor:
+        """BoTorch's `ic_generator`: `num_restarts x q x d` starts, the first of them greedy."""
+        if q == 1:
+            return self._best_candidates(raw_samples, num_restarts)
+        if self.believes:
+            raise ValueError(
+                f"{type(self.acquisition).__name__} scores one point at a time, so Joint() "
+                "cannot use it. Use design=Greedy(), or the q-version of the class."
+            )
+        starts = self.bounds.new_zeros(num_restarts, 0, self.bounds.shape[-1])
+        for _turn in range(q):
+            self.set_X_pending(starts[0])
+            best = self._best_candidates(raw_samples, LEADERS)
+            others = torch.randint(len(best), (num_restarts - 1,), device=best.device)
+            starts = torch.cat([starts, torch.cat([best[:1], best[others]])], 1)
+        self.set_X_pending(None)
+        return starts
 
-    @torch.no_grad()
-    def candidates(self, count: int) -> tuple[Tensor, Tensor]:
-        """About `count x 1 x d` new points that may be evaluated, and their values."""
-        X = around(self.state.prior, self.hot, count)[:, None]
-        X = X[self._usable(X)]
-        values = self.acquisition(X) if len(X) else X.new_zeros(0)
-        return X, values.nan_to_num(-math.inf, neginf=-math.inf)
-
-    def best_starts(self, count: int, X: Tensor, values: Tensor) -> Tensor:
-        """The best `count x 1 x d` among these candidates and more, which set the value's scale."""
-        more, more_values = self.candidates(MORE_CANDIDATES)
-        X, values = torch.cat([X, more]), torch.cat([values, more_values])
-        top = values.topk(min(max(count, 16), len(X)))
-        self.height = float(top.values[0].nan_to_num(neginf=0))
-        self.depth = float((top.values[0] - top.values[-1]).nan_to_num(1, 1)) * 4 or 1.0
-        return X[top.indices[:count]]
-
-    @torch.no_grad()
-    def nudge(self, start: Tensor) -> Tensor:
-        """The best of a `1 x d` point and some close by, at a fifth of the cost of `polish`."""
-        U = self.state.prior.box.transform(start).expand(32, -1)
-        steps = self.unit * torch.randn_like(U) * 10 ** -torch.rand_like(U[:, :1])
-        X = from_unit(self.state.prior, U + steps)[:, None]
-        X = torch.cat([start[None], X[self._usable(X)]])
-        return X[self.acquisition(X).nan_to_num(-math.inf).argmax()]
-
-    @torch.enable_grad()
-    def polish(self, starts: Tensor, steps: int) -> Tensor:
-        """The best `q x d` batch that a few gradient steps find from `k x q x d` starts."""
-        prior = self.state.prior
-        bounds = torch.stack([INSET / self.unit, (1 - INSET) / self.unit])
+    def ascend(self, starts: Tensor, *arguments: Any, **options: Any) -> tuple[Tensor, Tensor]:
+        """BoTorch's `gen_candidates_scipy`; a start is kept if it leads where none may go."""
         try:
             with warnings.catch_warnings():
                 # A line search that gives up still leaves a point no worse than its start.
                 warnings.simplefilter("ignore", OptimizationWarning)
-                warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
-                V, values = optimize_acqf(
-                    self,
-                    bounds,
-                    q=starts.shape[1],
-                    num_restarts=len(starts),
-                    batch_initial_conditions=(prior.box.transform(starts) / self.unit).clamp(
-                        *bounds
-                    ),
-                    options={"maxiter": steps, "maxls": 4, GRADIENT_TOLERANCE: 1e-2},
-                    return_best_only=False,
-                    retry_on_optimization_warning=False,
-                )
+                V, values = gen_candidates_scipy(starts, *arguments, **options)
         except OptimizationGradientError:
             name = type(self.acquisition).__name__
             warnings.warn(f"{name} has a NaN gradient; taking its best candidate.", stacklevel=2)
-            return starts[0]
-        assert values is not None
-        X = from_unit(prior, V.detach() * self.unit)
-        values = torch.where(self._usable(X), values.nan_to_num(-math.inf), -math.inf)
-        return X[values.argmax()] if values.max() > -1e300 else starts[0]
+            V, values = starts, torch.full_like(starts[:, 0, 0], math.nan)
+        with torch.no_grad():
+            good = self._usable(self.points(V)) & values.isfinite()
+            if good.all():
+                return V, values
+            V = torch.where(good[:, None, None], V, starts)
+            values = self(V).nan_to_num(-1e300, neginf=-1e300)
+            return V, torch.where(self._usable(self.points(V)), values, -math.inf)
+
+    @torch.no_grad()
+    def _best_candidates(self, count: int, kept: int) -> Tensor:
+        """The best `kept x 1 x d` of about `count` new points. They also set the value's scale."""
+        X = around(self.state.prior, self.cube, self.nodes, count)[:, None]
+        usable = self._usable(X)
+        X = X[usable] if usable.any() else X
+        values = self.acquisition(X).nan_to_num(-math.inf, neginf=-math.inf)
+        top = values.topk(min(max(kept, LEADERS), len(X)))
+        self.shift = float(top.values[0].nan_to_num(neginf=0))
+        self.scale = 4 * float((top.values[0] - top.values[-1]).nan_to_num(1, 1)) or 1.0
+        return self.whitened(X[top.indices[:kept]]).clamp(*self.bounds)
 
     def _usable(self, X: Tensor) -> Tensor:
         """Which of `k x q x d` batches may be evaluated, and repeat no other point."""
-        prior = self.state.prior
-        V, occupied = (prior.box.transform(x) / self.unit for x in (X, self.occupied))
-        gaps = torch.cdist(V.flatten(0, 1), occupied).amin(-1).view(V.shape[:-1])
-        distinct = (gaps > 1e-3) & (((V[:, :, None] - V[:, None]).norm(dim=-1) < 1e-3).sum(-1) == 1)
-        return (promising(prior, X, self.hot) & distinct).all(-1)
-
-
-def _tied(log_gains: Tensor) -> bool:
-    """Whether four candidates gain within a tenth of the best, so that more would hardly beat it.
-
-    What even the worst gains is due to the pending points, and does not count.
-    """
-    gains = log_gains.softmax(0).sort(descending=True).values
-    return len(gains) >= 16 and bool(gains[3] - gains[-1] > 0.9 * (gains[0] - gains[-1]))
+        V = self.whitened(X)
+        gaps = torch.cdist(V.flatten(0, 1) - V[0, 0], self.occupied - V[0, 0]).amin(-1)
+        twins = ((V[:, :, None] - V[:, None]).norm(dim=-1) < DISTINCT).sum(-1)
+        distinct = (gaps.view(V.shape[:-1]) > DISTINCT) & (twins == 1)
+        return (promising(self.state.prior, X, self.nodes) & distinct).all(-1)

@@ -17,7 +17,7 @@ from botorch.utils.probability.utils import ndtr
 from torch import Tensor
 
 from ..acquisition.confidence import LCB
-from ..inputs import as_count, require_share
+from ..validation.inputs import as_count, require_share
 from .base import Design, Memory, Rule, State
 from .candidates import uniform_draws
 from .optimised import Greedy
@@ -56,7 +56,7 @@ class UniformPortfolio(Design):
             if not isinstance(rule, Design):
                 check_rule(rule)
 
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         names = _names(self.rules)
         if list(memory.get("probabilities", ())) != names:
             memory = {"gains": [0.0] * len(names), "turns": 0, "bets": []}
@@ -70,7 +70,7 @@ class UniformPortfolio(Design):
                     bets.append(bet)
             probabilities = self._probabilities(gains, memory["turns"], state)
         for k in torch.multinomial(probabilities, q, replacement=True).tolist():
-            waiting = state._awaiting(X)
+            waiting = state.with_pending(X)
             X = torch.cat([X, _nominee(self.rules[k], waiting, rule)])
             bets.append({"x": X[-1].tolist(), "rule": k} | self._terms(X[-1:], k, waiting, rule))
         return X, {
@@ -168,18 +168,18 @@ class Explorer(Exp3):
         predictor = state.posterior.predictor
         mean, variance = predictor.moments(x)
         return {
-            "belief": predictor.warp.inverse(torch.cat([mean, mean + variance.sqrt()])).tolist()
+            "prediction": predictor.warp.inverse(torch.cat([mean, mean + variance.sqrt()])).tolist()
         }
 
     def _rewarded(self, gains: Tensor, bet: Bet, state: State) -> Tensor:
-        if "belief" not in bet:  # It was made by another kind of portfolio.
+        if "prediction" not in bet:  # It was made by another kind of portfolio.
             return gains
-        predictor, sign = state.posterior.predictor, state.posterior._sign
+        predictor, sign = state.posterior.predictor, state.posterior.sign
         worst, best = (sign * predictor.warp.inverse(predictor.targets)).aminmax()
         threshold = predictor.warp(sign * best.lerp(worst, self.share))
         mean, variance = predictor.moments(gains.new_tensor([bet["x"]]))
         after = ndtr((threshold - mean) * variance.rsqrt())
-        centre, shoulder = predictor.warp(gains.new_tensor(bet["belief"]))
+        centre, shoulder = predictor.warp(gains.new_tensor(bet["prediction"]))
         before = ndtr((threshold - centre) / (shoulder - centre).clamp_min(1e-100))
         return _credited(self.forgetting * gains, bet, (after - before).abs())
 
@@ -211,12 +211,12 @@ class LCBEI(UniformPortfolio):
 
 def _nominee(member: Member, state: State, rule: Rule) -> Tensor:
     if isinstance(member, Design):
-        return member._choose(state, rule, 1, {})[0]
-    return Greedy(exploration=0)._choose(state, member, 1, {})[0]
+        return member.choose(state, rule, 1, {})[0]
+    return Greedy(exploration=0).choose(state, member, 1, {})[0]
 
 
 def _regret(X: Tensor, state: State) -> Tensor:
-    predictor, sign = state.posterior.predictor, state.posterior._sign
+    predictor, sign = state.posterior.predictor, state.posterior.sign
     shortfall = (sign * predictor.targets).max() - sign * predictor.moments(X)[0]
     return shortfall / predictor.targets.std().clamp_min(1e-100)
 

@@ -12,8 +12,8 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.stock import training_inputs
-from ..seeding import next_seed
+from ..models.predictor import training_inputs
+from ..numerics.seeding import next_seed
 from .base import Design, Rule, State
 
 
@@ -24,7 +24,7 @@ def _means(model: Any, X: Tensor) -> Tensor:
 def _best_mean(state: State) -> Tensor:
     with torch.no_grad():
         means = _means(state.model, training_inputs(state.model))
-    return (state.posterior._sign * means).max()
+    return (state.posterior.sign * means).max()
 
 
 def _threshold(state: State) -> Any:
@@ -45,10 +45,10 @@ _ARGUMENTS: dict[str, Callable[[State], Any]] = {
     "threshold": _threshold,
     "best_f": _best_mean,
     "X_baseline": lambda state: training_inputs(state.model),
-    "mc_points": lambda state: state.posterior._particles.X[:128],
+    "mc_points": lambda state: state.posterior.particles.X[:128],
     # BoTorch maximises, so a discrepancy reaches its classes with the sign turned.
     "posterior_transform": lambda state: ScalarizedPosteriorTransform(
-        state.prior.support.new_full((1,), state.posterior._sign)
+        state.prior.support.new_full((1,), state.posterior.sign)
     ),
 }
 

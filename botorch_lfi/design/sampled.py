@@ -9,9 +9,9 @@ from torch import Tensor
 from ..acquisition.confidence import LCB
 from ..acquisition.discrepancy import MaxVar
 from ..acquisition.log_likelihood import MaxV
-from ..inputs import require_share
-from ..sampling.smc import Target, temper
-from ..seeding import next_seed
+from ..numerics.seeding import next_seed
+from ..sampling.smc import temper
+from ..validation.inputs import require_share
 from .base import Design, Memory, Rule, State
 from .candidates import (
     explore,
@@ -29,7 +29,9 @@ from .rules import acquisition_for
 class Random(Design):
     """Draws from the prior: a baseline."""
 
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    adaptive = False
+
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         return _first_promising(state, prior_draws(state.prior, 16 * q), q), memory
 
 
@@ -37,7 +39,9 @@ class Random(Design):
 class Uniform(Design):
     """Draws evenly from the part of the search box that the prior allows: a baseline."""
 
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    adaptive = False
+
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         return _first_promising(state, uniform_draws(state.prior, 16 * q), q), memory
 
 
@@ -49,12 +53,12 @@ class RandMaxVar(Design):
     """
 
     @torch.no_grad()
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
-        variance = acquisition_for(MaxVar if state.posterior._sign < 0 else MaxV, state)
-        pool = variance._draw_from_risk(max(256, 4 * q), next_seed()).X[:, None]  # type: ignore[operator]
-        drawn_by, X = variance._log_risk_now(pool[:, 0]), pool[:0, 0]  # type: ignore[operator]
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+        variance = acquisition_for(MaxVar if state.posterior.sign < 0 else MaxV, state)
+        pool = variance.draw_from_risk(max(256, 4 * q), next_seed()).X[:, None]  # type: ignore[operator]
+        drawn_by, X = variance.log_risk_now(pool[:, 0]), pool[:0, 0]  # type: ignore[operator]
         for _ in range(q):
-            variance.set_X_pending(state._awaiting(X).X_pending)
+            variance.set_X_pending(state.with_pending(X).X_pending)
             fresh = ~(pool == X).all(-1).any(-1)
             log_weights = torch.where(fresh, variance(pool) - drawn_by, -1e300)
             X = torch.cat([X, pool[torch.multinomial(log_weights.softmax(0), 1), 0]])
@@ -71,16 +75,16 @@ class StochasticLCB(Design):
     """
 
     tolerance: float = 0.1
-    _reads = "a discrepancy"
+    reads = "a discrepancy"
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance <= 1:
             raise ValueError(f"tolerance={self.tolerance}. Pass a share above 0, and at most 1.")
 
     @torch.no_grad()
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         prior, bound = state.prior, acquisition_for(LCB, state)
-        best, _ = Greedy(exploration=0)._choose(state, lambda _: bound, 1, {})
+        best, _ = Greedy(exploration=0).choose(state, lambda _: bound, 1, {})
         centre = prior.box.transform(best)
         axes = torch.eye(prior.dim, dtype=torch.bool, device=best.device)[:, None]
         ticks = torch.linspace(0, 1, 200, dtype=best.dtype, device=best.device)[:, None]
@@ -115,17 +119,19 @@ class Widened(Design):
         require_share(self.exploration, "exploration")
 
     @torch.no_grad()
-    def _choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
         prior, predictor = state.prior, state.posterior.predictor
 
         def log_density(X: Tensor) -> Tensor:
-            return prior.log_prob(X) + self.power * predictor.map(state.posterior._log_hope, X)
+            return prior.log_prob(X) + self.power * predictor.map(
+                state.posterior.log_upper_bound, X
+            )
 
         X = explore(state, q, self.exploration)
-        target = Target(log_density, prior, predictor.train_X)
+        target = predictor.target(log_density, prior)
         pool = temper(target, max(128, 3 * q), steps=3 + prior.dim // 3).X
         for draws in pool[: 3 * (q - len(X))].unflatten(0, (q - len(X), 3)):
-            waiting = state._awaiting(X).X_pending
+            waiting = state.with_pending(X).X_pending
             X = torch.cat([farthest(prior, draws, X if waiting is None else waiting), X])
         return X, memory
 

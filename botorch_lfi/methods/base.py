@@ -14,9 +14,9 @@ from torch import Tensor
 from ..design import Greedy
 from ..design.base import Design, Rule
 from ..design.rules import check_rule
-from ..inputs import as_tensor, require_finite
 from ..posteriors.base import Posterior
 from ..prior import Prior
+from ..validation.inputs import as_tensor, require_finite
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Method(ABC):
     repeats = least_repeats = 1
     shape: tuple[int, ...] = ()
     impossible = -torch.inf
-    _expected = "one number"
-    _reads: str  # Our models, rules and designs have this too, if they suit only one route.
+    expected = "one number"
+    reads: str  # Our models, rules and designs have this too, if they suit only one route.
 
     def __init__(
         self, model: Callable[..., Model], acquisition: Rule, design: Design | None
@@ -69,26 +69,30 @@ class Method(ABC):
             )
         for piece in (model, acquisition, design, *getattr(design, "rules", ())):
             kind = getattr(piece, "func", piece)
-            if (reads := getattr(kind, "_reads", self._reads)) != self._reads:
+            if (reads := getattr(kind, "reads", self.reads)) != self.reads:
                 raise TypeError(
                     f"{getattr(kind, '__name__', kind)} is for {reads}, and {type(self).__name__} "
-                    f"models {self._reads}. Leave it out, or see docs/routes.md for the choices."
+                    f"models {self.reads}. Leave it out, or see docs/routes.md for the choices."
                 )
         self.model, self.acquisition, self.design = model, acquisition, design or Greedy()
 
     @abstractmethod
-    def _score(self, outputs: Tensor, variance: float | None) -> Score:
+    def score(self, outputs: Tensor, variance: float | None) -> Score:
         """Reduces the `r x p` outputs of one evaluation, of which none is NaN."""
 
     @abstractmethod
-    def _posterior(self, model: Model, prior: Prior) -> Posterior:
+    def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         """The posterior of a fitted model."""
 
-    def _targets(self, values: Tensor) -> Tensor:
+    def targets(self, values: Tensor) -> Tensor:
         """The `n x m` training values, from the `n x k` scores in the order of proposal."""
         return values
 
-    def _initial_size(self, dim: int) -> int:
+    def heights(self, Y: Tensor) -> Tensor | None:
+        """How good each of `n` training values is in nats, if one can tell without a model."""
+        return None
+
+    def initial_size(self, dim: int) -> int:
         """How many points fill the prior before the model takes over."""
         return 4 * dim + 2 if dim > 2 else 10
 
@@ -98,5 +102,5 @@ class Method(ABC):
         if observed.numel() == 0:
             raise ValueError("observed is empty. Pass the summaries of the observed data.")
         self.shape = tuple(observed.shape)
-        self._expected = f"summaries of shape {self.shape}, like observed"
+        self.expected = f"summaries of shape {self.shape}, like observed"
         return observed.reshape(-1)

@@ -15,7 +15,6 @@ from ..acquisition.discrepancy import ExpIntVar
 from ..design.base import Design, Rule, State
 from ..design.rules import acquisition_for
 from ..distances import Distance, Euclidean
-from ..inputs import as_tensor
 from ..models.discrepancy import DiscrepancyGP
 from ..models.stock import is_multimodal
 from ..posteriors.base import Posterior
@@ -23,6 +22,7 @@ from ..posteriors.discrepancy import DiscrepancyPosterior
 from ..posteriors.quantile import QuantilePosterior
 from ..prior import Prior
 from ..thresholds import Threshold, checked
+from ..validation.inputs import as_tensor
 from .base import Method, Score
 
 __all__ = ["Discrepancy"]
@@ -37,17 +37,16 @@ class Discrepancy(Method):
             NumPy arrays, `(simulated, observed)`, to a number.
         threshold: A number in the distance's units, or one of `botorch_lfi.thresholds`. By default
             it is the posterior's.
-        model: A class or function that builds the model, such as `LatentDeepGP`. Give its
-            options with `functools.partial`, which keeps its larger initial design.
+        model: A class or function that builds the model, such as `LatentDeepGP`.
         acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`. By
             default `ExpIntVar`, or `QuantileLCB` for a deep GP.
         design: One of `botorch_lfi.design`; by default `Greedy()`.
         posterior: By default `DiscrepancyPosterior`, or `QuantilePosterior` for a deep GP.
     """
 
-    _reads = "a discrepancy"
+    reads = "a discrepancy"
     impossible = math.inf
-    _expected = "one discrepancy; if the simulator returns summaries, pass observed="
+    expected = "one discrepancy; if the simulator returns summaries, pass observed="
 
     def __init__(
         self,
@@ -80,7 +79,7 @@ class Discrepancy(Method):
                 "one weight, or one row of the covariance, for each summary."
             )
 
-    def _score(self, outputs: Tensor, variance: float | None) -> Score:
+    def score(self, outputs: Tensor, variance: float | None) -> Score:
         if self.observed is None:
             return Score(outputs[0], variance)
         if isinstance(self.distance, Distance):
@@ -92,18 +91,14 @@ class Discrepancy(Method):
             raise ValueError(f"The distance has shape {tuple(value.shape)}. Return one number.")
         return Score(value.reshape(1))
 
-    def _targets(self, values: Tensor) -> Tensor:
+    def targets(self, values: Tensor) -> Tensor:
         if self.observed is not None and isinstance(self.distance, Distance):
             return self.distance(values)[:, None]
         return values.clamp(-1e100, 1e100)  # Stand-ins for infinity would overflow when squared.
 
-    def _posterior(self, model: Model, prior: Prior) -> Posterior:
+    def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         default = QuantilePosterior if is_multimodal(model) else DiscrepancyPosterior
         return (self._posterior_class or default)(model, prior, self.threshold)
-
-    def _initial_size(self, dim: int) -> int:
-        # It takes more points to see two branches than to see one.
-        return super()._initial_size(dim) + 30 * is_multimodal(self.model)
 
 
 def _suited(state: State) -> AcquisitionFunction:

@@ -10,19 +10,22 @@ from torch import Tensor
 from .. import synthetic
 from ..acquisition.log_likelihood import IMIQR
 from ..design.base import Design, Rule
-from ..inputs import as_count, as_variances
 from ..models.log_likelihood import LogLikelihoodGP
 from ..posteriors.log_likelihood import LogLikelihoodPosterior
 from ..prior import Prior
+from ..validation.inputs import as_count, as_variances
 from .base import Method, Score
 
 __all__ = ["LogLikelihood", "SyntheticLikelihood"]
 
 
 class _OnLogLikelihood(Method):
-    _reads = "a log-likelihood"
+    reads = "a log-likelihood"
 
-    def _posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
+    def heights(self, Y: Tensor) -> Tensor:
+        return Y[:, 0]
+
+    def build_posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
         return LogLikelihoodPosterior(model, prior)
 
 
@@ -37,7 +40,7 @@ class LogLikelihood(_OnLogLikelihood):
         design: One of `botorch_lfi.design`; by default `Greedy()`.
     """
 
-    _expected = "one log-likelihood; to give its noise too, return Estimate(value, variance=v)"
+    expected = "one log-likelihood; to give its noise too, return Estimate(value, variance=v)"
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class LogLikelihood(_OnLogLikelihood):
             noise_variance = as_variances(noise_variance, 1, "noise_variance").item()
         self.noise_variance = noise_variance
 
-    def _score(self, outputs: Tensor, variance: float | None) -> Score:
+    def score(self, outputs: Tensor, variance: float | None) -> Score:
         # Stand-ins for -inf, such as -1e300, would overflow when squared.
         value = outputs[0].clamp_min(-1e100) if outputs.isfinite().all() else outputs[0]
         return Score(value, variance if self.noise_variance is None else self.noise_variance)
@@ -103,7 +106,7 @@ class SyntheticLikelihood(_OnLogLikelihood):
                 f"{self.least_repeats}, and better several times that; or use shrinkage=."
             )
 
-    def _score(self, outputs: Tensor, variance: float | None) -> Score:
+    def score(self, outputs: Tensor, variance: float | None) -> Score:
         value, spread = synthetic.log_likelihood(
             outputs, self.observed.to(outputs), self.estimator, self.shrinkage, self.resamples
         )

@@ -28,7 +28,7 @@ class Summaries(Method):
         design: One of `botorch_lfi.design`; by default `Greedy()`. `Widened()` is cheaper.
     """
 
-    _reads = "summaries"
+    reads = "summaries"
     impossible = math.inf
 
     def __init__(
@@ -42,12 +42,12 @@ class Summaries(Method):
         super().__init__(model, acquisition, design)
         self.observed = self._observe(observed)
 
-    def _score(self, outputs: Tensor, variance: float | None) -> Score:
+    def score(self, outputs: Tensor, variance: float | None) -> Score:
         return Score(torch.where(outputs[0].isinf(), math.inf, outputs[0]))
 
-    def _posterior(self, model: Any, prior: Prior) -> SummaryPosterior:
+    def build_posterior(self, model: Any, prior: Prior) -> SummaryPosterior:
         unaware = getattr(model, "observed", None) is None
         return SummaryPosterior(model, prior, self.observed if unaware else None)
 
-    def _initial_size(self, dim: int) -> int:
-        return super()._initial_size(dim) + 2 * math.prod(self.shape) + 10
+    def initial_size(self, dim: int) -> int:
+        return super().initial_size(dim) + 2 * math.prod(self.shape) + 10

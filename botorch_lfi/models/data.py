@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..box import Box, as_bounds
-from ..inputs import as_column, as_matrix
 from ..prior import Prior
+from ..priors.box import Box, as_bounds
+from ..validation.inputs import as_column, as_matrix
 
 MOST_POINTS, MOST_PARAMETERS = 10_000, 50
 

@@ -1,157 +1,177 @@
-"""What the exact GPs share: a warp, a trend, scale-free hyperpriors, and the fit."""
+"""What the exact GPs share: their parts, their noise, and their fit."""
 
 from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import gpytorch
 import torch
-from botorch.exceptions.errors import ModelFittingError
 from botorch.models import SingleTaskGP
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
-from gpytorch.mlls import MarginalLogLikelihood
-from torch import Tensor, nn
+from botorch.models.transforms.input import InputTransform
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.means import Mean
+from torch import Tensor
 
-from ..box import Box
-from ..inputs import as_points, as_variances
-from .data import search_box, training_set
-from .kernel import Embedder, TrendKernel, TrendMean
-from .objectives import descend, leave_one_out, marginal_likelihood
-from .stock import training_inputs
-from .trend_predictor import Noise, TrendPredictor, interpolated_noise
-from .trends import Trend
+from ..numerics.objectives import descend, leave_one_out, marginal_likelihood
+from ..prior import Prior
+from ..validation.inputs import as_column, as_matrix, as_points, as_variances
+from .batch import ModelBatch
+from .contract import SEARCH_AT, Fit, Surrogate
+from .hyperpriors import free_parameters, hyperprior_of, log_hyperprior, register_hyperparameter
+from .kernels import Features, SquaredExponential, SurrogateKernel
+from .means import Trend
+from .noise import DerivedNoise, interpolated, placeholder
+from .predictor import ExactPredictor, frozen_copy, training_inputs
+from .schedule import WARM_STEPS, keep_up, search
 from .warps import Warp, own_warp
 
-Setting = dict[str, Tensor]  # Values of the free parameters, by name.
-MISFIT_MARGIN = 4.0
+IGNORED = 1e60  # The noise variance of an evaluation that the GP leaves out.
 
 
-class _Candidate(NamedTuple):
-    loss: float
-    misfit: float
-    state: dict[str, Tensor]
-
-
-class ExactSurrogate(SingleTaskGP):
+class ExactSurrogate(SingleTaskGP, Surrogate):
     """An exact GP of `warp(Y)` with no outcome transform, so noise is on the scale of `posterior`.
 
     The trend's coefficients have a wide Gaussian prior around their least-squares values, and
-    the hyperpriors are relative to the residuals' standard deviation, `covar_module.scale`.
-    Centring so keeps the trend's variance small enough to fold into the kernel without losing
-    digits, whatever the range of the data.
+    the kernel is relative to the residuals' standard deviation, `covar_module.scale`. Centring so
+    keeps the trend's variance small enough to fold into the kernel without losing digits,
+    whatever the range of the data.
+
+    Given `b x n x d` tensors, as by `batch_cross_validation`, it builds `b` independent models.
+
+    Attributes:
+        values: The `n` training values, in the user's units.
+        variances: Their `n` noise variances, if they are known.
+        log_prior: `n` log densities of the prior at the training points, or zeros.
+        kept: `n` booleans: the evaluations that the GP is conditioned on.
     """
 
-    covar_module: TrendKernel
-    mean_module: TrendMean
-    input_transform: Box
-    _Y: Tensor
-    _Yvar: Tensor | None
-    _log_prior: Tensor
+    covar_module: SurrogateKernel
+    mean_module: Any
+    values: Tensor
+    variances: Tensor | None
+    log_prior: Tensor
+    kept: Tensor
+    log_noise: Tensor
     _U: Tensor
-    _residuals: Tensor
-    _known_noise: Tensor
-    _slack: Tensor
-    _log_jacobian: Tensor
-    _sign = 1.0  # -1 if low values are the good ones.
+    _jitter: Tensor | None
+    _known: tuple[Tensor, Tensor] | None
+    _view: tuple[Tensor, ExactPredictor] | None = None
+    sign = 1.0  # -1 if low values are the good ones.
+    search_at = SEARCH_AT
+    tolerance = 0.001  # The gain in nats below which a fit takes no further step.
+    usual_noise = 1.0  # The hyperprior's median, in the units of `_learned_noise`.
+
+    def __new__(cls, train_X: Any = None, train_Y: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if not all(isinstance(data, Tensor) and data.ndim == 3 for data in (train_X, train_Y)):
+            return super().__new__(cls)
+        Yvar, args = (args[0], args[1:]) if args else (kwargs.pop("train_Yvar", None), args)
+        Yvars = Yvar if getattr(Yvar, "ndim", 0) == 3 else [Yvar] * len(train_X)
+
+        def own(value: Any) -> Any:
+            return copy.deepcopy(value) if isinstance(value, torch.nn.Module) else value
+
+        folds = zip(train_X, train_Y, Yvars, strict=True)
+        return ModelBatch(
+            [
+                cls(*fold, *map(own, args), **{k: own(v) for k, v in kwargs.items()})
+                for fold in folds
+            ]
+        )
 
     def __init__(
         self,
-        train_X: Any,
-        train_Y: Any,
+        X: Tensor,
+        Y: Tensor,
         train_Yvar: Any,
-        bounds: Any,
-        prior: Any,
+        prior: Prior | None,
         warp: Warp | None,
         trend: Trend,
+        modules: tuple[InputTransform | None, Mean, SurrogateKernel, Likelihood | None],
     ) -> None:
-        X, Y, prior = training_set(train_X, train_Y, prior)
+        input_transform, mean, kernel, likelihood = modules
+        if type(likelihood) not in (type(None), GaussianLikelihood, FixedNoiseGaussianLikelihood):
+            raise TypeError(
+                f"likelihood={likelihood!r:.60}. Pass GPyTorch's GaussianLikelihood or "
+                "FixedNoiseGaussianLikelihood, or None."
+            )
+        self_made = likelihood is None
         super().__init__(
             X,
             Y[:, None],
-            likelihood=FixedNoiseGaussianLikelihood(torch.ones_like(Y)),
-            covar_module=TrendKernel(X.shape[-1]),
-            mean_module=TrendMean(),
+            likelihood=likelihood or placeholder(Y),
+            covar_module=kernel,
+            mean_module=mean,
             outcome_transform=None,
-            input_transform=search_box(X, bounds, prior),
+            input_transform=input_transform,
         )
-        self.warp, self.trend = own_warp(warp, X), trend
-        known = train_Yvar is not None
-        self.log_noise = nn.Parameter(Y.new_zeros(()), requires_grad=not known)
-        Yvar = as_variances(train_Yvar, len(X), "train_Yvar", X.device).detach() if known else None
-        log_prior = torch.zeros_like(Y) if prior is None else prior.log_prob(X).clamp_min(-1e100)
-        for name, values in (("_Y", Y), ("_Yvar", Yvar), ("_log_prior", log_prior)):
-            self.register_buffer(name, values, persistent=False)
+        self.warp, self.trend, self.prior = own_warp(warp, X), trend, prior
+        self.derives_noise = self_made
+        register_hyperparameter(self, "log_noise", Y.new_tensor(math.log(self.usual_noise)), 2.0)
+        self.log_noise.requires_grad_(self_made and train_Yvar is None)
+        for name in ("values", "variances", "log_prior", "kept"):
+            self.register_buffer(name, None, persistent=False)
+        self._take(X, Y, train_Yvar)
 
     def fit(self) -> Self:
         """Finds the best warp and hyperparameters, from the present values and from the defaults.
 
-        `fit_gpytorch_mll` calls this.
+        It maximises the marginal likelihood times every registered prior, within the constraints,
+        and leaves frozen parameters alone. `fit_gpytorch_mll` calls this.
         """
-        self._prepare()
-        fits: dict[float, _Candidate] = {}
-        for index in (None, *range(len(self.warp.choices))):
-            if index is not None:
-                self._start_afresh(index)
-            loss, key = self._climb(steps=20 if index is None else 40), self.warp.setting
-            if math.isfinite(loss) and (key not in fits or loss < fits[key].loss):
-                fits[key] = _Candidate(loss, self._misfit_at_best(), self._snapshot())
-        if not fits:
-            raise ModelFittingError("No hyperparameters gave the data a finite likelihood.")
-        # The likelihood counts every value alike, so a warp may win on those that do not matter.
-        bar = min(fit.misfit for fit in fits.values()) + MISFIT_MARGIN
-        self.load_state_dict(min(fits.values(), key=lambda f: (f.misfit > bar, f.loss)).state)
+        self.adapt()
+        search(self)
+        self.adapt()
         return self.eval()
-
-    def _refine(self, steps: int) -> float:
-        """Takes up to `steps` steps from the present hyperparameters, and returns the loss."""
-        loss = self._climb(steps)
-        self.eval()
-        return loss
-
-    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
-        """BoTorch's hook, by which `fit_gpytorch_mll` reaches `fit`."""
-        if ignored := [name for name, value in options.items() if value]:
-            name = type(self).__name__
-            warnings.warn(f"{name} fits itself, and ignores {', '.join(ignored)}.", stacklevel=3)
-        self.fit()
-        return mll.eval()
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """The variance of a new evaluation on the model's scale, `... x d -> ...`.
 
         Known variances are interpolated in logs, by inverse distance in lengthscales.
         """
-        U = self.input_transform.transform(X.reshape(-1, X.shape[-1]))
-        return self._noise_model(self._setting())(U).reshape(X.shape[:-1])
+        U = self._transformed(X.reshape(-1, X.shape[-1]))
+        return self.noise_at(U).reshape(X.shape[:-1])
 
     def posterior(  # type: ignore[override]
-        self, X: Tensor, output_indices: Any = None, observation_noise: Any = False, **kwargs: Any
+        self,
+        X: Tensor,
+        output_indices: Any = None,
+        observation_noise: Any = False,
+        posterior_transform: Any = None,
+        **kwargs: Any,
     ) -> Any:
         """BoTorch's `posterior`, of `warp(f)`. Observation noise is `noise_variance(X)`."""
-        X = as_points(X, self._U.shape[-1])
+        X = as_points(X, self.dim)
         if observation_noise is True:
             observation_noise = self.noise_variance(X)[..., None]
-        return super().posterior(X, output_indices, observation_noise, **kwargs)
+        return super().posterior(
+            X, output_indices, observation_noise, posterior_transform, **kwargs
+        )
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Any = None, **kwargs: Any
     ) -> Self:
         """BoTorch's method; `Y` and `noise` are on the scale of `posterior`, so pass `warp(Y)`."""
-        X, Y = as_points(X, self._U.shape[-1]), as_points(Y, 1, "Y")
-        noise = self.noise_variance(X)[..., None] if noise is None else as_points(noise, 1, "noise")
+        X, Y = as_points(X, self.dim), as_points(Y, 1, "Y")
         if self.prediction_strategy is None:
             self.posterior(X.detach())
-        nugget = self._embedder(self._setting()).nugget.detach()
-        with gpytorch.settings.min_fixed_noise(double_value=0.0):
-            model: Any = super().condition_on_observations(
-                X, Y, noise=noise.maximum(nugget), **kwargs
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            given = (
+                self.noise_variance(X)[..., None] if noise is None else as_points(noise, 1, "noise")
             )
+            points = self.covar_module.features(self._transformed(X))
+            kwargs["noise"] = given.maximum(self.covar_module.jitter(points).detach()[..., None])
+        with gpytorch.settings.min_fixed_noise(double_value=0.0):
+            model: Any = super().condition_on_observations(X, Y, **kwargs)
         if model.train_targets.ndim == 1:
-            model._append(X.detach(), Y[:, 0].detach(), noise[:, 0].detach())
+            model._append(X.detach(), Y[:, 0].detach())
+            # What was computed from the hyperparameters holds a graph, and cannot be copied.
+            noise_model, model.train_inputs = model.likelihood.noise_covar, (model._U,)
+            if isinstance(noise_model, FixedGaussianNoise):
+                noise_model.noise = noise_model.noise.detach()
         return model
 
     def fantasize(
@@ -162,171 +182,291 @@ class ExactSurrogate(SingleTaskGP):
             observation_noise = self.noise_variance(X)[..., None]
         return super().fantasize(X, sampler, observation_noise, **kwargs)
 
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """GPyTorch's method; `inputs` and `targets` are in the user's units.
+
+        The hyperparameters stay. Known variances stay too, so if they differ, so must the size.
+        """
+        X = self.points if inputs is None else inputs
+        X = as_matrix(X[0] if isinstance(X, tuple) else X, self.dim, "inputs", self.values.device)
+        Y = as_column(self.values if targets is None else targets, len(X), "targets", X.device)
+        variances, resized = self.variances, len(Y) != len(self.values)
+        if resized and strict:
+            raise RuntimeError(
+                f"The model has {len(self.values)} points, not {len(Y)}. Pass strict=False."
+            )
+        if resized and variances is not None:
+            if (variances != variances[0]).any():
+                raise RuntimeError(
+                    f"The model has variances for {len(variances)} points, and was given {len(Y)}. "
+                    "Build a new model, with train_Yvar for them all."
+                )
+            variances = variances[0]
+        training = self.training
+        self.train()
+        self._take(X.detach(), Y.detach(), variances)
+        self.adapt()
+        self.train(training)
+
     def load_state_dict(  # type: ignore[override]
         self, state_dict: Mapping[str, Any], strict: bool = True, **kwargs: Any
     ) -> None:
-        """Takes up the hyperparameters and the warp. The data, and their scale, stay."""
+        """Takes up the hyperparameters, the coordinates and the warp. The data stay."""
         super().load_state_dict(state_dict, strict, **kwargs | {"keep_transforms": False})
         self._prepare()
 
-    # What a subclass may change.
+    @property
+    def points(self) -> Tensor:
+        """The `n x d` training points, in the user's units."""
+        return training_inputs(self)
 
-    def _arguments(self) -> dict[str, Any]:
-        """What rebuilds the model, up to its `state_dict`."""
-        data = {"train_X": training_inputs(self), "train_Y": self._Y, "train_Yvar": self._Yvar}
-        return data | {"warp": self.warp, "log_prior": self._log_prior}
+    @property
+    def dim(self) -> int:
+        """The number of parameters."""
+        return self.points.shape[-1]
+
+    # What a study asks of a model.
+
+    def adapt(self) -> None:
+        self._prepare()
+
+    def update(self, last: Fit) -> Fit:
+        return keep_up(self, last)
+
+    def predictor(self) -> ExactPredictor:
+        key = torch.cat([parameter.detach().flatten() for parameter in self.parameters()])
+        if self.training or self._view is None or not torch.equal(key, self._view[0]):
+            self._view = key, self._new_predictor()
+        return self._view[1]
+
+    def _new_predictor(self) -> ExactPredictor:
+        model, log_weights = self._ensemble()
+        return ExactPredictor(
+            model=model,
+            kernel=model.covar_module,
+            prior_mean=model.mean_module,
+            noise_at=model.noise_at,
+            train_noise=model.likelihood.noise,
+            targets=model.train_targets,
+            kept=model.kept,
+            warp=model.warp,
+            log_weights=log_weights,
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        base = self.covar_module.base_kernel
+        return {
+            "train_X": self.points,
+            "train_Y": self.values,
+            "train_Yvar": self.variances,
+            "warp": self.warp,
+            "mean": self.trend,
+            "covar_module": None if type(base) is SquaredExponential else base,
+            "likelihood": None if self.derives_noise else self.likelihood,
+            "input_transform": getattr(self, "input_transform", None),
+        }
+
+    # The noise. Hyperparameters may have a leading dimension, over their settings.
+
+    def noise_at(self, U: Tensor) -> Tensor:
+        """The variance of a new evaluation at `m x d` transformed points, `... x m`."""
+        if not self.derives_noise:
+            noise = self.likelihood.noise.mean(-1, keepdim=True)
+            return noise.expand(*noise.shape[:-1], len(U))
+        if self._jitter is None or self.training:
+            self._jitter = self._least_noise()
+        if self.variances is None:
+            return self._learned_noise(U) + self._jitter
+        if self._known is None:
+            return (self.variances[:1] + self._jitter).expand(*self._jitter.shape[:-1], len(U))
+        unit: Any = self.covar_module.lengthscale
+        unit = 1.0 if unit is None or unit.shape[-1] not in (1, U.shape[-1]) else unit
+        return interpolated(U / unit, self._known[0] / unit, self._known[1] + self._jitter)
+
+    def _least_noise(self) -> Tensor:
+        points = self.covar_module.features(self._U[self.kept])
+        return self.covar_module.jitter(points).amin(-1, keepdim=True).detach()
+
+    def _learned_noise(self, U: Tensor) -> Tensor:
+        variance = (2 * self.log_noise).exp()[..., None]
+        return variance.expand(*variance.shape[:-1], len(U))
+
+    def _noise_of(self, rows: Any, points: Features) -> Tensor:
+        """The noise of these rows of the training data, whose features are `points`."""
+        if not self.derives_noise:
+            return self.likelihood.noise.expand(len(self.values))[rows]
+        Y = self.values[rows]
+        if self.variances is None:
+            noise = self._learned_noise(points.U)
+        else:
+            noise = self.variances[rows] * (2 * self.warp.log_slope(Y)).exp()
+        return noise + self.warp.misfit(Y) + self.covar_module.jitter(points)
+
+    def _training_noise(self) -> Tensor:
+        points = self.covar_module.features(self._U)
+        return torch.where(self.kept, self._noise_of(..., points), IGNORED)
+
+    # What a subclass may change.
 
     def _least_scale(self, targets: Tensor) -> Tensor:
         """A floor for `covar_module.scale`, for data that the trend fits exactly."""
         raise NotImplementedError
 
-    def _learned_noise(self, setting: Setting) -> Noise:
-        """The noise, if it is not known."""
-        variance = (2 * setting["log_noise"]).exp()[..., None]
-        return lambda U: variance.expand(*variance.shape[:-1], len(U))
+    def _select(self, U: Tensor) -> Tensor:
+        """Which of the `n` evaluations the GP keeps."""
+        return torch.ones_like(self.values, dtype=torch.bool)
 
-    def _ensemble(self) -> tuple[Setting, Tensor]:
-        """`h` settings of the hyperparameters, stacked, and their log-weights."""
-        setting = {name: value.detach().clone()[None] for name, value in self._setting().items()}
-        return setting, self._Y.new_zeros(1)
+    def _rescale(self, U: Tensor, targets: Tensor) -> None:
+        """Sets the mean, and the size of the kernel, from the kept evaluations."""
+        mean, kernel = self.mean_module, self.covar_module
+        mean.coefficients, terms = self.trend.least_squares(U, targets)
+        spread = (targets - mean(U)).norm() / math.sqrt(max(len(U) - terms, 1))
+        kernel.scale, kernel.trend.terms = spread.maximum(self._least_scale(targets)), terms
 
-    def _hyperpriors(self) -> dict[str, tuple[float, float]]:
-        """The mean and standard deviation of the Gaussian prior of each free parameter."""
-        priors = {
-            "covar_module.raw_lengthscale": (math.log(0.3), 1.5),
-            "covar_module.log_amplitude": (0.0, 2.0),
-        }
-        return priors | ({"log_noise": (0.0, 2.0)} if self._Yvar is None else {})
+    def _log_density(self, X: Tensor) -> Tensor:
+        """The prior's, at `n x d` points."""
+        if self.prior is None:
+            return torch.zeros_like(X[:, 0])
+        return self.prior.log_prob(X).clamp_min(-1e100)
 
-    def _log_likelihood(self, K: Tensor, residuals: Tensor) -> Tensor:
+    def _objective(self, K: Tensor, residuals: Tensor) -> Tensor:
         return marginal_likelihood(K, residuals)
 
-    # The fit.
+    def _free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return free_parameters(self)
 
-    def _start_afresh(self, index: int) -> None:
-        with torch.no_grad():
-            self.warp.index.fill_(index)
-            for name, (mean, _) in self._hyperpriors().items():
-                self.get_parameter(name).fill_(mean)
-        self._prepare()
+    def _ensemble(self) -> tuple[Self, Tensor]:
+        """A frozen copy with `h` settings of the hyperparameters, and their log-weights."""
+        return frozen_copy(self), self.values.new_zeros(1)
+
+    # The data.
+
+    def _take(self, X: Tensor, Y: Tensor, Yvar: Any) -> None:
+        self.train_inputs, self.values, self.log_prior = (X,), Y, self._log_density(X)
+        if Yvar is not None:
+            self.variances = as_variances(Yvar, len(X), "train_Yvar", X.device).detach()
+
+    def _append(self, X: Tensor, targets: Tensor) -> None:
+        """Adds conditioned-on points to the data. Until a refit, they keep their given noise."""
+        Y = self.warp.inverse(targets).detach()
+        if self.variances is not None:
+            noise = self.likelihood.noise[-len(Y) :] * (-2 * self.warp.log_slope(Y)).exp()
+            self.variances = torch.cat([self.variances, noise.detach()])
+        self.values = torch.cat([self.values, Y])
+        self._U = torch.cat([self._U, self._transformed(X).detach()])
+        self.log_prior = torch.cat([self.log_prior, self._log_density(X)])
+        self.kept = torch.cat([self.kept, torch.ones_like(Y, dtype=torch.bool)])
+
+    def _transformed(self, X: Tensor) -> Tensor:
+        return self.input_transform.transform(X) if hasattr(self, "input_transform") else X
 
     @torch.no_grad()
     def _prepare(self) -> None:
-        """Derives the targets, the trend and the noise from the data and the hyperparameters."""
+        """Derives the targets, the mean and the noise from the data and the hyperparameters."""
         self.train()
-        Yvar = torch.zeros_like(self._Y) if self._Yvar is None else self._Yvar
-        self.warp._adapt(self._Y, Yvar, self._log_prior)
-        targets, log_slope = self.warp(self._Y), self.warp.log_slope(self._Y)
-        U = self.input_transform.transform(self.train_inputs[0])
-        self.mean_module.coefficients, self.covar_module.terms = self.trend._fit(U, targets)
-        residuals = targets - self.mean_module(U)
-        spread = residuals.norm() / math.sqrt(max(len(U) - self.covar_module.terms, 1))
-        self.covar_module.scale = spread.maximum(self._least_scale(targets))
-        self.covar_module.centre = U.median(0).values
-        self.train_targets = targets
-        derived = {
-            "_U": U,
-            "_residuals": residuals,
-            "_known_noise": Yvar * (2 * log_slope).exp(),
-            "_slack": self.warp._slack(self._Y),
-            "_log_jacobian": log_slope.sum(),
-        }
-        for name, values in derived.items():
-            self.register_buffer(name, values, persistent=False)
-        self._sync_noise()
-
-    def _append(self, X: Tensor, targets: Tensor, noise: Tensor) -> None:
-        """Keeps conditioned-on points among the data, for a later fit."""
-        Y = self.warp.inverse(targets)
-        self._Y = torch.cat([self._Y, Y])
-        self._U = torch.cat([self._U, self.input_transform.transform(X)])
-        self._log_prior = torch.cat([self._log_prior, self._log_prior.median().expand(len(Y))])
-        self._known_noise = torch.cat([self._known_noise, noise])
-        self._residuals = self.train_targets.detach() - self.mean_module(self._U)
-        # Whatever the noise model says of these points, they keep the noise that they were given.
-        setting, self._slack = self._setting(), torch.cat([self._slack, torch.zeros_like(noise)])
-        with torch.no_grad():
-            self._slack += self.likelihood.noise - self._training_noise(
-                setting, self._embedder(setting)
-            )
-        if self._Yvar is not None:
-            self._Yvar = torch.cat([self._Yvar, noise * (-2 * self.warp.log_slope(Y)).exp()])
-
-    def _setting(self) -> Setting:
-        return {name: self.get_parameter(name) for name in self._hyperpriors()}
-
-    def _embedder(self, setting: Setting) -> Embedder:
-        names = "covar_module.raw_lengthscale", "covar_module.log_amplitude"
-        return self.covar_module.embedder(*(setting[name] for name in names))
-
-    def _noise_model(self, setting: Setting) -> Noise:
-        embed = self._embedder(setting)
-        if self._Yvar is None:
-            learned = self._learned_noise(setting)
-            return lambda U: learned(U) + embed.nugget
+        variances = torch.zeros_like(self.values) if self.variances is None else self.variances
+        self.warp.anchor(self.values, variances, self.log_prior)
+        self._U, self._jitter = self.transform_inputs(self.train_inputs[0]), None
+        self.train_targets, self.kept = self.warp(self.values), self._select(self._U)
+        self._rescale(self._U[self.kept], self.train_targets[self.kept])
         # The warp shrinks the noise of low values, but it is the high ones that we look for.
-        known = self._known_noise.maximum(self._Yvar.min())
-        return interpolated_noise(self._U, known + embed.nugget, embed.lengthscale)
+        known = (variances * (2 * self.warp.log_slope(self.values)).exp()).maximum(variances.min())
+        uniform = bool((variances == variances[0]).all())
+        self._known = None if uniform else (self._U[self.kept], known[self.kept])
+        if self.derives_noise:
+            self.likelihood.noise_covar = DerivedNoise(self._training_noise)
 
-    def _training_noise(self, setting: Setting, embed: Embedder) -> Tensor:
-        noise = self._learned_noise(setting)(self._U) if self._Yvar is None else self._known_noise
-        return noise + self._slack + embed.nugget
+    def _clear_cache(self) -> None:
+        super()._clear_cache()
+        self._view = None
 
-    @torch.no_grad()
-    def _sync_noise(self) -> None:
-        setting = self._setting()
-        self.likelihood.noise_covar.noise = self._training_noise(setting, self._embedder(setting))
+    def __getstate__(self) -> dict[str, Any]:
+        # Caches may hold a graph, which cannot be copied; and a copy may get other data.
+        return super().__getstate__() | {"_view": None, "prediction_strategy": None}
 
-    def _predictor(self) -> TrendPredictor:
-        settings, log_weights = self._ensemble()
-        embed = self._embedder(settings)
-        return TrendPredictor(
-            embed=embed,
-            box=Box(self.input_transform.bounds, self.input_transform.logarithmic),
-            warp=copy.deepcopy(self.warp),
-            coefficients=self.mean_module.coefficients,
-            train_X=training_inputs(self),
-            targets=self.train_targets,
-            train_noise=self._training_noise(settings, embed),
-            noise_model=self._noise_model(settings),
-            log_weights=log_weights,
-        )
+    def _set_transformed_inputs(self) -> None:
+        # BoTorch swaps the inputs through `set_train_data`, which here means new data.
+        if hasattr(self, "input_transform") and not self._has_transformed_inputs:
+            X = self._original_train_inputs = self.train_inputs[0]
+            with torch.no_grad():
+                self._U = self.input_transform.preprocess_transform(X)
+            self.train_inputs, self._has_transformed_inputs = (self._U,), True
+            self.prediction_strategy = self._jitter = None
 
-    def _covariance(self, setting: Setting) -> Tensor:
-        """Of the `n` training values, noise included."""
-        embed = self._embedder(setting)
-        points = embed(self._U)
-        K = points.covariance(points)
-        K.diagonal().add_(self._training_noise(setting, embed))
-        return K
+    def _revert_to_original_inputs(self) -> None:
+        if hasattr(self, "input_transform") and self._has_transformed_inputs:
+            self.train_inputs, self._has_transformed_inputs = (self.points,), False
 
-    def _loss(self, setting: Setting) -> Tensor:
-        """Minus the log posterior of the hyperparameters, with the data in the user's units."""
-        K = self._covariance(setting)
-        penalty = sum(
-            ((setting[name] - mean) / sd).square().sum() / 2
-            for name, (mean, sd) in self._hyperpriors().items()
-        )
-        return penalty - self._log_likelihood(K, self._residuals) - self._log_jacobian
+    # The fit.
 
-    def _climb(self, steps: int) -> float:
+    def refine(self, steps: int = WARM_STEPS) -> float:
+        """Takes up to `steps` steps from the present hyperparameters, and returns the loss."""
         self.train()
-        priors = self._hyperpriors()
-        free = self._setting()
-        if steps:
-            bounds = {name: (m - 4.5 * sd, m + 4.5 * sd) for name, (m, sd) in priors.items()}
-            descend(lambda: self._loss(free) / len(self._Y), free, bounds, steps)
-        self.zero_grad()
-        self._sync_noise()
+        free, bounds = self._free_parameters()
+        if steps and free:
+            count = int(self.kept.sum())
+            log_prior = hyperprior_of(self)
+            with torch.no_grad():
+                # L-BFGS-B's tolerance is relative to the loss, whose level means nothing.
+                level = self.loss(log_prior()).nan_to_num(0, 0, 0)
+            descend(
+                lambda: (self.loss(log_prior()) - level) / count,
+                free,
+                bounds,
+                steps,
+                self.tolerance / count,
+            )
+            self.zero_grad()
+            self.adapt()
         with torch.no_grad():
-            return float(self._loss(free).nan_to_num(math.inf, math.inf))
+            return float(self.loss().nan_to_num(math.inf, math.inf))
+
+    def loss(self, log_prior: Any = None) -> Tensor:
+        """Minus the log posterior of the hyperparameters, with the data in the user's units.
+
+        It is what GPyTorch's `ExactMarginalLogLikelihood` gives, times `-n`, less the warp's
+        Jacobian. It skips the evaluations that are left out, and has a faster gradient.
+        `log_prior` is that of the registered priors, if the caller has it.
+        """
+        K, residuals = self._covariance()
+        added = sum(term.loss() for term in self.added_loss_terms())  # type: ignore[operator]
+        jacobian = self.warp.log_slope(self.values[self.kept]).sum()
+        log_prior = log_hyperprior(self) if log_prior is None else log_prior
+        return -(self._objective(K, residuals) + log_prior + added + jacobian)
+
+    def _covariance(self) -> tuple[Tensor, Tensor]:
+        """That of the kept values, noise included, and their residuals from the mean."""
+        U = self._transformed(self.points[self.kept])
+        targets = self.warp(self.values[self.kept])
+        if targets.requires_grad:
+            self._rescale(U, targets)
+        points = self.covar_module.features(U)
+        K = self.covar_module.between(points, points)
+        K.diagonal().add_(self._noise_of(self.kept, points))
+        return K, targets - self.mean_module(U)
+
+    def _remember_defaults(self) -> None:
+        """A subclass calls this once it is built."""
+        self._defaults = {name: p.detach().clone() for name, p in self.named_parameters()}
+        self.adapt()
+
+    def at_defaults(self) -> bool:
+        """Whether the hyperparameters are still the first ones."""
+        parameters = self.named_parameters()
+        return all(p.equal(self._defaults.get(name, p).to(p)) for name, p in parameters)
 
     @torch.no_grad()
-    def _misfit_at_best(self) -> float:
-        """Minus the leave-one-out log density of the better half of the values, in user units."""
-        terms = leave_one_out(self._covariance(self._setting()), self._residuals)
-        best = (self._sign * self._Y).topk((len(self._Y) + 1) // 2).indices
-        return -float((terms + self.warp.log_slope(self._Y))[best].sum())
+    def restart(self, index: int) -> None:
+        """Goes back to the first hyperparameters, with the warp's choice number `index`."""
+        for name, parameter in self.named_parameters():
+            if parameter.requires_grad and name in self._defaults:
+                parameter.copy_(self._defaults[name])
+        self.warp.choose(index)
+        self.adapt()
 
-    def _snapshot(self) -> dict[str, Tensor]:
-        return copy.deepcopy(self.state_dict())
+    @torch.no_grad()
+    def misfit_at_best(self) -> float:
+        """Minus the leave-one-out log density of the better half of the values, in user units."""
+        Y = self.values[self.kept]
+        terms = leave_one_out(*self._covariance()) + self.warp.log_slope(Y)
+        return -float(terms[(self.sign * Y).topk((len(Y) + 1) // 2).indices].sum())

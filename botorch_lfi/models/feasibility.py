@@ -9,9 +9,9 @@ import torch
 from botorch.utils.probability.utils import log_ndtr, log_phi
 from torch import Tensor
 
-from ..box import Box
+from ..priors.box import Box
 from .data import spread_out
-from .kernel import squared_distances
+from .embedding import squared_distances
 
 # Standard deviations of the latent function's linear and curved parts, and the lengthscale of the
 # latter: a sharp flat edge, two sharp curved ones, and a chance that changes gradually.
@@ -21,39 +21,39 @@ MARGIN = 2.0  # The nats of evidence by which a region must beat pure chance.
 
 
 class FailureRegion:
-    r"""The region that one kind of mishap claims.
+    r"""The region that one kind of failure claims.
 
-    .. math:: P(\text{spared} \mid x) = (1 - \rho)\, \Phi(f(x))
+    .. math:: P(\text{success} \mid x) = (1 - \rho)\, \Phi(f(x))
 
-    `rho` is the rate of mishaps that strike anywhere, and `f` is a GP on a finite basis, inferred
+    `rho` is the rate of failures that strike anywhere, and `f` is a GP on a finite basis, inferred
     by expectation propagation (Minka, 2001). The best of `SHAPES` is chosen by its evidence.
 
     Args:
         U: `n x d` points of the unit cube.
-        struck: `n` booleans.
+        failing: `n` booleans.
 
     Attributes:
         gain: Its log evidence, less the log-likelihood of the best constant rate.
     """
 
-    def __init__(self, U: Tensor, struck: Tensor) -> None:
-        self.data = U, struck
+    def __init__(self, U: Tensor, failing: Tensor) -> None:
+        self.data = U, failing
         self._centre = U.median(0).values
         self._spread = (U - self._centre).abs().quantile(0.6, dim=0) + 1e-9
         Z = (U - self._centre) / self._spread
         self._centres = torch.cat(
-            [spread_out(Z[side].asinh(), CENTRES // 2).sinh() for side in (struck, ~struck)]
+            [spread_out(Z[side].asinh(), CENTRES // 2).sinh() for side in (failing, ~failing)]
         )
         self._shapes = U.new_tensor(SHAPES)[..., None, None]
         gram = self._correlation(self._centres)
         identity = torch.eye(gram.shape[-1], dtype=U.dtype, device=U.device)
         root = torch.linalg.cholesky(gram + 1e-6 * identity)
         self._whiten = torch.linalg.solve_triangular(root, identity, upper=False).mT
-        mean, covariance, scores = _propagate(self._features(U), struck)
+        mean, covariance, scores = _propagate(self._features(U), failing)
         best = scores.nan_to_num(-math.inf).argmax()[None]
         self._shapes, self._whiten = self._shapes[best], self._whiten[best]
         self._mean, self._covariance = mean[best], covariance[best]
-        alike = torch.where(struck, struck.sum(), (~struck).sum()).to(U)
+        alike = torch.where(failing, failing.sum(), (~failing).sum()).to(U)
         self.gain = float(scores[best] - (alike / len(U)).log().sum())
 
     def latent(self, U: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +73,7 @@ class FailureRegion:
 
 
 class Feasibility:
-    """The chance of escaping every one of some regions. Mishaps at random do not lower it."""
+    """The chance of escaping every one of some regions. Failures at random do not lower it."""
 
     def __init__(self, box: Box, regions: Sequence[FailureRegion]) -> None:
         self.box, self.regions = box, regions
@@ -83,13 +83,13 @@ class Feasibility:
         total = torch.zeros_like(X[..., 0])
         for mean, variance in self._latents(X):
             # A GP of the likelihood may extrapolate to any height where it has no data, so the
-            # chance must vanish, not just dwindle, where even a hopeful reading of f is negative.
-            hopeful = mean + 1.5 * variance.sqrt() + 3
-            total = total + log_ndtr(mean / (1 + variance).sqrt()) + log_ndtr(hopeful)
+            # chance must vanish, not just dwindle, where even an upper bound on f is negative.
+            upper = mean + 1.5 * variance.sqrt() + 3
+            total = total + log_ndtr(mean / (1 + variance).sqrt()) + log_ndtr(upper)
         return total
 
     def doubt(self, X: Tensor) -> Tensor:
-        """The part of the chance of a mishap that evaluations could settle, `... x d -> ...`."""
+        """The part of the chance of a failure that evaluations could settle, `... x d -> ...`."""
         total = torch.zeros_like(X[..., 0])
         for mean, variance in self._latents(X):
             total = total + log_ndtr(-mean / (1 + variance).sqrt()).exp() * variance / (
@@ -102,21 +102,21 @@ class Feasibility:
         return [[m.reshape(X.shape[:-1]) for m in region.latent(U)] for region in self.regions]
 
 
-def find_region(U: Tensor, struck: Tensor) -> FailureRegion | None:
-    """The region of a mishap, or `None` if chance explains it as well."""
-    if struck.sum() < 2 or struck.all():
+def find_region(U: Tensor, failing: Tensor) -> FailureRegion | None:
+    """The region of a kind of failure, or `None` if chance explains it as well."""
+    if failing.sum() < 2 or failing.all():
         return None
-    region = FailureRegion(U, struck)
+    region = FailureRegion(U, failing)
     return region if region.gain > MARGIN else None
 
 
-def _propagate(features: Tensor, struck: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _propagate(features: Tensor, failing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Damped parallel EP for standard normal weights of `k x n x m` features, with EM for `rho`.
 
     Returns:
         The weights' means, `k x m x 1`, their covariances, and `k` log evidences.
     """
-    sign = 1 - 2 * struck.to(features)
+    sign = 1 - 2 * failing.to(features)
     precision, shift = torch.zeros_like(features[..., 0]), torch.zeros_like(features[..., 0])
     rho = torch.full_like(precision[:, :1], 0.02)
     identity = torch.eye(features.shape[-1], dtype=features.dtype, device=features.device)
@@ -132,19 +132,21 @@ def _propagate(features: Tensor, struck: Tensor) -> tuple[Tensor, Tensor, Tensor
         width = (1 + v).sqrt()
         z = m / width
         log_tilted = ((-rho).log1p() + torch.special.log_ndtr(sign * z)).logaddexp(
-            (rho * struck).log()
+            (rho * failing).log()
         )
         if not turns_left:
             break
         slope = sign * ((-rho).log1p() + log_phi(z) - log_tilted).exp() / width
-        # A mishap that may be random can have negative curvature, which no Gaussian site has.
+        # A failure that may be random can have negative curvature, which no Gaussian site has.
         curvature = (slope * (slope + z / width)).clamp_min(0)
         kept = (1 - v * curvature).clamp_min(1e-6)
         precision = precision.lerp(curvature / kept, 0.3)
         shift = shift.lerp((slope + m * curvature) / kept, 0.3)
-        by_chance = (rho.log() + torch.special.log_ndtr(z) - log_tilted).clamp_max(0).exp() * struck
+        by_chance = (rho.log() + torch.special.log_ndtr(z) - log_tilted).clamp_max(
+            0
+        ).exp() * failing
         count = by_chance.sum(-1, keepdim=True)
-        rho = (count + 0.05) / (count + (~struck).sum() + 5)
+        rho = (count + 0.05) / (count + (~failing).sum() + 5)
     # Rasmussen and Williams (2006), eq. 3.65, in the sites' natural parameters.
     growth = 1 + precision * v
     sites = growth.log() + (precision * m.square() - 2 * shift * m - shift.square() * v) / growth

@@ -9,10 +9,10 @@ import pyro.infer
 import torch
 from torch import Tensor
 
-from ..inputs import as_count
+from ..numerics.objectives import leave_one_out, marginal_likelihood
+from ..numerics.seeding import seeded
 from ..sampling.mcmc import drive
-from ..seeding import seeded
-from .objectives import leave_one_out, marginal_likelihood
+from ..validation.inputs import as_count
 
 Loss = Callable[[Tensor], Tensor]  # Minus the log posterior of `p` hyperparameters.
 
@@ -20,11 +20,13 @@ Loss = Callable[[Tensor], Tensor]  # Minus the log posterior of `p` hyperparamet
 class Treatment:
     """An objective to climb, and then weighted settings around its peak."""
 
-    def _log_likelihood(self, K: Tensor, residuals: Tensor) -> Tensor:
+    integrates = False  # Whether there is more than the one setting.
+
+    def objective(self, K: Tensor, residuals: Tensor) -> Tensor:
         """How well the covariance `K` explains the `n` residuals."""
         return marginal_likelihood(K, residuals)
 
-    def _settings(self, loss: Loss, peak: Tensor) -> tuple[Tensor, Tensor]:
+    def settings(self, loss: Loss, peak: Tensor) -> tuple[Tensor, Tensor]:
         """`h x p` settings and their normalised log-weights."""
         return peak[None], peak.new_zeros(1)
 
@@ -38,7 +40,7 @@ class MAP(Treatment):
 class LeaveOneOut(Treatment):
     """The one setting under which each value is best predicted from the others."""
 
-    def _log_likelihood(self, K: Tensor, residuals: Tensor) -> Tensor:
+    def objective(self, K: Tensor, residuals: Tensor) -> Tensor:
         return leave_one_out(K, residuals).sum()
 
 
@@ -50,7 +52,9 @@ class CCD(Treatment):
     covariance of a Gaussian exactly. With `d` = 2 there are 25, and with `d` = 6 there are 81.
     """
 
-    def _settings(self, loss: Loss, peak: Tensor) -> tuple[Tensor, Tensor]:
+    integrates = True
+
+    def settings(self, loss: Loss, peak: Tensor) -> tuple[Tensor, Tensor]:
         p, stretch = len(peak), 1.1
         axes = torch.eye(p, dtype=peak.dtype, device=peak.device)
         shell = stretch * torch.cat([peak.new_tensor(_corners(p)), p**0.5 * axes, -(p**0.5) * axes])
@@ -70,6 +74,7 @@ class NUTS(Treatment):
         thinning: Steps from one kept draw to the next.
     """
 
+    integrates = True
     draws: int = 16
     warmup: int = 32
     thinning: int = 2
@@ -78,7 +83,7 @@ class NUTS(Treatment):
         for name in ("draws", "warmup", "thinning"):
             as_count(getattr(self, name), name)
 
-    def _settings(self, loss: Loss, peak: Tensor) -> tuple[Tensor, Tensor]:
+    def settings(self, loss: Loss, peak: Tensor) -> tuple[Tensor, Tensor]:
         root = _laplace_root(loss, peak)
 
         def potential(params: dict[str, Tensor]) -> Tensor:

@@ -1,17 +1,32 @@
 """The GP of a noisy log-likelihood."""
 
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
+from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT, _DefaultType
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..inputs import as_matrix
+from ..priors.box import Box
+from ..validation.inputs import require_instance
+from .contract import Fit
+from .data import search_box, training_set
 from .exact import ExactSurrogate
-from .trends import QuadraticMean
-from .warps import TailCompression, Warp
+from .frame import LEAST_BEND, MOST_BEND, Frame
+from .kernels import FrameKernel, SquaredExponential, SurrogateKernel, TrendKernel
+from .means import FrameMean, QuadraticMean, Trend, TrendMean
+from .modes import Core
+from .warps import CoreCompression, TailCompression, Warp
 
 __all__ = ["LogLikelihoodGP"]
+
+CLIMBING_SEARCH_AT = 1.5  # The growth of the data at which a climb's fit starts afresh.
+FEW = 60  # With fewer evaluations in the GP, every batch moves the hyperparameters, and cheaply.
 
 
 class LogLikelihoodGP(ExactSurrogate):
@@ -19,6 +34,8 @@ class LogLikelihoodGP(ExactSurrogate):
 
     .. math:: f \sim \mathcal{GP}\left(h(x)^\top b,\; k(x, x') + h(x)^\top B h(x')\right)
 
+    By default it works in a `Frame` that follows the posterior. Evaluations far from there leave
+    the GP, and so do hopeless values; far from there it predicts only that the value is low.
     `posterior` is Gaussian on the scale of `model.warp`, which is the identity wherever the
     posterior of the parameters has mass.
 
@@ -27,10 +44,15 @@ class LogLikelihoodGP(ExactSurrogate):
         train_Y: `n x 1` finite log-likelihoods.
         train_Yvar: `n x 1` noise variances, or one for all; 0 is exact. If `None`, one is learned.
         bounds: The `2 x d` search box; by default the prior's, or else the range of `train_X`.
-        prior: Tells the warp where the posterior is, if a strong prior draws it far from the
-            best likelihood.
+        prior: Tells the frame and the warp where the posterior is, if a strong prior draws it far
+            from the best likelihood, and which parameters are positive.
         warp: Compresses very low values, as strongly as the marginal likelihood favours.
             `None` models the values as they are.
+        covar_module: `k`, for transformed inputs and values whose spread is 1. The trend is added.
+        likelihood: A Gaussian one, in place of `train_Yvar` or the learned noise. It is then the
+            only noise, so no evaluation leaves the GP.
+        input_transform: Fixed coordinates, such as `Normalize`, in place of the frame; or `None`.
+        mean: The trend. `gp.QuadraticMean(cross_terms=False)` is the paper's.
 
     Example:
         >>> X = torch.linspace(-3, 3, 12)[:, None]
@@ -39,7 +61,9 @@ class LogLikelihoodGP(ExactSurrogate):
         -0.5
     """
 
-    _reads = "a log-likelihood"
+    reads = "a log-likelihood"
+    # It is refitted often, and each fit carries on from the last, so none need be thorough.
+    search_at, tolerance = 2.0, 0.01
 
     def __init__(
         self,
@@ -49,12 +73,118 @@ class LogLikelihoodGP(ExactSurrogate):
         bounds: Any = None,
         prior: Any = None,
         warp: Warp | _DefaultType | None = DEFAULT,
+        covar_module: Kernel | None = None,
+        likelihood: Likelihood | None = None,
+        input_transform: InputTransform | _DefaultType | None = DEFAULT,
+        *,
+        mean: Trend = QuadraticMean(),
     ) -> None:
+        require_instance(mean, "mean", Trend, "botorch_lfi.gp.QuadraticMean()")
+        require_instance(covar_module, "covar_module", Kernel | None, "MaternKernel()")
+        X, Y, prior = training_set(train_X, train_Y, prior)
+        d, box = X.shape[-1], search_box(X, bounds, prior)
+        if isinstance(input_transform, _DefaultType):
+            given = box.bounds if bounds is not None else None
+            input_transform = Frame(box, _support(X, given if prior is None else prior.support))
+        base = covar_module or SquaredExponential(d)
+        if isinstance(input_transform, Frame):
+            parts = FrameMean(), FrameKernel(base, TrendKernel(mean.most_terms(d)), d)
+        else:
+            parts = TrendMean(), SurrogateKernel(base, TrendKernel())
         if isinstance(warp, _DefaultType):
-            warp = TailCompression(as_matrix(train_X, None, "train_X").shape[-1])
-        super().__init__(train_X, train_Y, train_Yvar, bounds, prior, warp, QuadraticMean())
-        self._start_afresh(0)
+            warp = (CoreCompression if isinstance(input_transform, Frame) else TailCompression)(d)
+        super().__init__(X, Y, train_Yvar, prior, warp, mean, (input_transform, *parts, likelihood))
+        self._remember_defaults()
+
+    @property
+    def frame(self) -> Frame | None:
+        """The input transform, if it follows the posterior."""
+        transform = getattr(self, "input_transform", None)
+        return transform if isinstance(transform, Frame) else None
+
+    @property
+    def heights(self) -> Tensor:
+        """The `n` log posterior densities of the evaluations, less their noise's size."""
+        heights = self.values + self.log_prior
+        return heights if self.variances is None else heights - self.variances.sqrt()
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, **kwargs: Any
+    ) -> None:
+        """Takes up the hyperparameters, the warp and the coordinates, be they a frame or a box."""
+        if self.frame is not None and "input_transform.logarithmic" in state_dict:
+            self.train()
+            self.input_transform, self.mean_module = copy.deepcopy(self.frame.box), TrendMean()
+            self.covar_module = SurrogateKernel(self.covar_module.base_kernel, TrendKernel())
+            if isinstance(self.warp, CoreCompression):
+                self.warp = TailCompression(self.dim)
+            self.to(self.values)
+        super().load_state_dict(state_dict, strict, **kwargs)
+
+    def adapt(self) -> None:
+        if self.frame is not None:
+            self.train()
+            self.frame.follow(self.train_inputs[0], Core.of(self.heights, self.dim))
+            if not self.derives_noise:
+                self.frame.take_in(self.train_inputs[0])
+        super().adapt()
+
+    def update(self, last: Fit) -> Fit:
+        n = int(self.kept.sum())
+        if self.frame is None:
+            return super().update(last)
+        if self.core.full:
+            return super().update(last.to_refine() if n < FEW else last)
+        # On the way up the frame changes with every batch, so losses cannot be compared; and old
+        # points leave the GP as fast as new ones come.
+        if len(self.values) >= CLIMBING_SEARCH_AT * last.searched:
+            return Fit({}, n, self.fit().refine(0), n, len(self.values))
+        return replace(last, size=n, loss=self.refine(), refined=0)
+
+    def _free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        free, bounds = super()._free_parameters()
+        if self.frame is not None:
+            bounds["input_transform.bends"] = LEAST_BEND, MOST_BEND
+            if not self.core.full:
+                free.pop("input_transform.bends", None)
+        return free, bounds
+
+    def _select(self, U: Tensor) -> Tensor:
+        self.core = Core.of(self.heights, self.dim)
+        if self.frame is None:
+            return super()._select(U)
+        self.mean_module.region = self.covar_module.region = self.frame.region
+        self.covar_module.log_ratios = self.frame.log_ratios()
+        self.mean_module.top = self.values[self.core.indices[0]]
+        if not self.derives_noise:
+            return super()._select(U)
+        inside = (self.frame.region.overshoot(U) == 0) & ~self.core.hopeless
+        # A frame that was loaded from a model of other data may hold none of these.
+        return inside.index_fill(0, self.core.indices[:1], True)
+
+    def _rescale(self, U: Tensor, targets: Tensor) -> None:
+        if self.frame is None:
+            return super()._rescale(U, targets)
+        mean = self.mean_module
+        # The difference is taken from the lowest value, whose digits may hide a small depth.
+        spread = (self.warp(mean.top) - self.warp(mean.top - self.core.depth)).clamp_min(1) / 2
+        mean.scale = self.covar_module.scale = spread
+
+    def _log_density(self, X: Tensor) -> Tensor:
+        if self.prior is None or self.frame is None:
+            return super()._log_density(X)
+        # On a log scale, a prior that piles up at 0 does not draw the frame away from the mass.
+        box: Box = self.frame.box
+        return super()._log_density(X) + box.log_jacobian(box.transform(X))
 
     def _least_scale(self, targets: Tensor) -> Tensor:
         # A log-likelihood has a natural unit: a change of 1 matters, wherever it is.
         return torch.ones_like(targets[0])
+
+
+def _support(X: Tensor, limits: Tensor | None) -> Tensor:
+    """The limits, widened to the points. With none, what is always positive is taken to be."""
+    lowest, highest = X.aminmax(dim=0)
+    if limits is None:
+        return torch.stack([torch.where(lowest > 0, 0.0, -torch.inf), highest + torch.inf])
+    return torch.stack([limits[0].minimum(lowest), limits[1].maximum(highest)])

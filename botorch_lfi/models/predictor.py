@@ -8,6 +8,7 @@ Results have a leading dimension `h` over settings of the hyperparameters; it is
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .objectives import factorise, held_out, loose_root
+from ..numerics.objectives import factorise, held_out, psd_root
+from ..prior import Prior
+from ..sampling.smc import Target
+from .frame import Frame
+from .kernels import SurrogateKernel
 from .warps import Warp
 
 CHUNK = 2**19  # Elements of one intermediate matrix: small enough to stay in the cache.
@@ -25,7 +30,7 @@ TINY = 1e-100
 
 
 @dataclass(frozen=True)
-class Belief:
+class Prediction:
     """What the GP says of `m` points, on the model's scale.
 
     Attributes:
@@ -63,17 +68,30 @@ class Predictor(ABC):
     log_weights: Tensor
     warp: Warp
     known_noise: Tensor | None = None
+    frame: Frame | None = None
+
+    @property
+    def size(self) -> int:
+        """How many evaluations it is conditioned on."""
+        return len(self.train_X)
+
+    def target(self, log_density: Callable[[Tensor], Tensor], prior: Prior) -> Target:
+        """A density for the samplers, with what the model knows of where its mass is."""
+        if self.frame is None:
+            return Target(log_density, prior, self.train_X)
+        cube = self.frame.cube(prior.bounds)
+        return Target(log_density, prior, self.train_X, cube, self.frame.gaussians(cube))
 
     @abstractmethod
-    def at(self, X: Tensor) -> Belief:
-        """The belief about `m x d` points."""
+    def at(self, X: Tensor) -> Prediction:
+        """The prediction about `m x d` points."""
 
     @abstractmethod
-    def covariance(self, a: Belief, b: Belief) -> Tensor:
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         """`h x m_a x m_b`."""
 
     @abstractmethod
-    def blocks(self, belief: Belief, q: int) -> Tensor:
+    def blocks(self, prediction: Prediction, q: int) -> Tensor:
         """The covariance within each run of `q` points, `h x (m / q) x q x q`."""
 
     @abstractmethod
@@ -90,9 +108,9 @@ class Predictor(ABC):
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `m` means and variances of the mixture over `h`."""
-        belief, weights = self.at(X), self.log_weights.exp()
-        mean = weights @ belief.mean
-        return mean, weights @ (belief.variance + (belief.mean - mean).square())
+        prediction, weights = self.at(X), self.log_weights.exp()
+        mean = weights @ prediction.mean
+        return mean, weights @ (prediction.variance + (prediction.mean - mean).square())
 
     def average(self, log_values: Tensor) -> Tensor:
         """The log of the weighted mean over `h`, `... x h x m -> ... x m`."""
@@ -105,28 +123,31 @@ class Predictor(ABC):
 
         `k` is 1, unless the model's function has several outputs or a latent variable.
         """
-        belief = self.at(X)
+        prediction = self.at(X)
         settings = torch.multinomial(self.log_weights.exp(), count, replacement=True)
-        draws = self._joint_draws(belief, count)[settings, torch.arange(count, device=X.device)]
-        return draws[:, None], belief.noise[settings, None]
+        draws = self._joint_draws(prediction, count)[settings, torch.arange(count, device=X.device)]
+        return draws[:, None], prediction.noise[settings, None]
 
     def residuals(self) -> Tensor:
         """Each value less its prediction from the others, in standard deviations: `n x k`."""
-        belief = self.at(self.train_X)
-        noise = belief.noise if self.known_noise is None else self.known_noise
+        prediction = self.at(self.train_X)
+        noise = prediction.noise if self.known_noise is None else self.known_noise
         # An exact identity of GP regression, which loses its digits if there is no noise.
-        scores = (self.targets - belief.mean) / (noise - belief.variance).maximum(
+        scores = (self.targets - prediction.mean) / (noise - prediction.variance).maximum(
             1e-3 * noise
         ).sqrt()
         return (self.log_weights.exp() @ scores)[:, None]
 
-    def _joint_draws(self, belief: Belief, count: int) -> Tensor:
+    def _joint_draws(self, prediction: Prediction, count: int) -> Tensor:
         """`h x count x m`."""
-        normals = torch.randn_like(belief.mean[:, None].expand(-1, count, -1))
-        return belief.mean[:, None] + normals @ loose_root(self.covariance(belief, belief)).mT
+        normals = torch.randn_like(prediction.mean[:, None].expand(-1, count, -1))
+        return (
+            prediction.mean[:, None]
+            + normals @ psd_root(self.covariance(prediction, prediction)).mT
+        )
 
     def _rows(self) -> int:
-        return CHUNK // (len(self.train_X) * len(self.log_weights))
+        return CHUNK // (self.size * len(self.log_weights))
 
     def map(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         """Applies an `m x d -> m` function to `... x d` points, in bounded memory."""
@@ -135,63 +156,103 @@ class Predictor(ABC):
         return torch.cat([function(chunk) for chunk in flat.split(rows)]).reshape(X.shape[:-1])
 
 
-class CachedPredictor(Predictor):
-    """An exact GP (Rasmussen and Williams, 2006, algorithm 2.1). Subclasses give its prior."""
+@dataclass
+class ExactPredictor(Predictor):
+    """An exact GP, ours or BoTorch's (Rasmussen and Williams, 2006, algorithm 2.1).
 
-    def _condition(self, embedded: Any, targets: Tensor, noise: Tensor) -> None:
-        """Factorises the covariance of the training points, with their `h x n` noise."""
-        self._train = embedded
-        root = factorise(self._kernel(embedded, embedded) + torch.diag_embed(noise))
-        residuals = targets - self._prior_mean(embedded)
-        self._centred = residuals
-        self._alpha, self._upper = torch.cholesky_solve(residuals[..., None], root), root.mT
+    Attributes:
+        model: A frozen copy, which transforms the inputs.
+        kernel: The model's, in the units of the predictions.
+        prior_mean: The same, from `m x d` transformed points to `m` values.
+        noise_at: From those points to `... x m` variances of a new evaluation.
+        train_noise: `... x n` variances.
+        kept: `n` booleans: the evaluations that it is conditioned on.
+    """
 
-    @abstractmethod
-    def _embed(self, X: Tensor) -> Any:
-        """`m x d` points in whatever form the next four methods take."""
+    model: Any
+    kernel: SurrogateKernel
+    prior_mean: Callable[[Tensor], Tensor]
+    noise_at: Callable[[Tensor], Tensor]
+    train_noise: Tensor
+    targets: Tensor
+    kept: Tensor
+    warp: Warp
+    log_weights: Tensor
+    known_noise: Tensor | None = None
 
-    @abstractmethod
-    def _prior_mean(self, embedded: Any) -> Tensor:
-        """`m`."""
+    def __post_init__(self) -> None:
+        self.train_X, self.frame = training_inputs(self.model), getattr(self.model, "frame", None)
+        U = self.model.transform_inputs(self.train_X[self.kept])
+        self._train, h = self.kernel.features(U), len(self.log_weights)
+        noise = self.train_noise.expand(h, len(self.kept))[:, self.kept]
+        root = factorise(self.kernel.between(self._train, self._train) + torch.diag_embed(noise))
+        self._centred = self.targets[self.kept] - self.prior_mean(U)
+        self._alpha, self._upper = torch.cholesky_solve(self._centred[:, None], root), root.mT
 
-    @abstractmethod
-    def _prior_variance(self, embedded: Any) -> Tensor:
-        """`h x m`."""
-
-    @abstractmethod
-    def _kernel(self, a: Any, b: Any) -> Tensor:
-        """`h x m_a x m_b`."""
-
-    @abstractmethod
-    def _prior_blocks(self, embedded: Any, q: int) -> Tensor:
-        """`h x (m / q) x q x q`."""
+    @property
+    def size(self) -> int:
+        return len(self._centred)
 
     def residuals(self) -> Tensor:
         error, variance = held_out(self._upper.mT, self._centred)
-        return (self.log_weights.exp() @ (error / variance.sqrt()))[:, None]
+        scores = self.log_weights.exp() @ (error / variance.sqrt())
+        return torch.zeros_like(self.targets).masked_scatter(self.kept, scores)[:, None]
 
     def signal_variance(self) -> Tensor:
-        return self._prior_variance(self._train).mean()
+        variance = self.kernel.signal_variance(self._train).expand(len(self._upper), -1)
+        return self.log_weights.exp() @ variance.mean(-1)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self.noise_at(self.model.transform_inputs(X)).reshape(-1, len(X))
 
     def mean(self, X: Tensor) -> Tensor:
-        embedded = self._embed(X)
-        return self._mean(embedded, self._kernel(embedded, self._train))
+        U = self.model.transform_inputs(X)
+        return self.prior_mean(U) + self.kernel.times(
+            self.kernel.features(U), self._train, self._alpha
+        )
 
-    def at(self, X: Tensor) -> Belief:
-        embedded = self._embed(X)
-        cross = self._kernel(embedded, self._train)
+    def at(self, X: Tensor) -> Prediction:
+        U = self.model.transform_inputs(X)
+        points = self.kernel.features(U)
+        cross, prior = (
+            self.kernel.between(points, self._train),
+            self.kernel.diagonal(points, points),
+        )
         whitened = torch.linalg.solve_triangular(self._upper, cross, upper=True, left=False)
-        prior = self._prior_variance(embedded)
         variance = (prior - whitened.square().sum(-1)).clamp_min(1e-15 * prior.detach() + TINY)
-        return Belief(self, X, self._mean(embedded, cross), variance, (embedded, whitened))
+        mean = self.prior_mean(U) + (cross @ self._alpha)[..., 0]
+        return Prediction(self, X, mean, variance, (points, whitened))
 
-    def covariance(self, a: Belief, b: Belief) -> Tensor:
-        prior = self._kernel(a.factors[0], b.factors[0])
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
+        prior = self.kernel.between(a.factors[0], b.factors[0])
         return torch.baddbmm(prior, a.factors[1], b.factors[1].mT, alpha=-1)
 
-    def blocks(self, belief: Belief, q: int) -> Tensor:
-        whitened = belief.factors[1].unflatten(-2, (-1, q))
-        return self._prior_blocks(belief.factors[0], q) - whitened @ whitened.mT
+    def blocks(self, prediction: Prediction, q: int) -> Tensor:
+        runs, whitened = (
+            prediction.factors[0].in_runs(q),
+            prediction.factors[1].unflatten(-2, (-1, q)),
+        )
+        return self.kernel.between(runs, runs).transpose(0, 1) - whitened @ whitened.mT
 
-    def _mean(self, embedded: Any, cross: Tensor) -> Tensor:
-        return self._prior_mean(embedded) + (cross @ self._alpha)[..., 0]
+
+def frozen_copy(model: Any) -> Any:
+    """A float64 copy in eval mode that takes no gradients, which later fits leave as it is."""
+    # GPyTorch's caches may hold a graph, which cannot be copied.
+    caches: dict[int, Any] = {id(getattr(model, "prediction_strategy", None)): None}
+    caches |= {id(m._memoize_cache): {} for m in model.modules() if hasattr(m, "_memoize_cache")}
+    # The prior over the parameters may be the user's code, and nothing changes it.
+    caches |= {id(prior): prior for prior in vars(model).values() if isinstance(prior, Prior)}
+    with torch.no_grad():
+        twin = copy.deepcopy(model, caches)
+    return twin.train().double().requires_grad_(False).eval()
+
+
+def training_inputs(model: Any) -> Tensor:
+    """The `n x d` points that a BoTorch model was trained on, in the user's units."""
+    if getattr(model, "_has_transformed_inputs", False):
+        return model._original_train_inputs
+    if hasattr(model, "train_inputs"):
+        return model.train_inputs[0]
+    # A variational GP keeps them in an inner model, already transformed.
+    inner = model.model.train_inputs[0]
+    return model.input_transform.untransform(inner) if hasattr(model, "input_transform") else inner

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..special import remaining
-from .predictor import Belief, Predictor
+from ..numerics.special import remaining
+from .predictor import Prediction, Predictor
 
 DRAWS, STRIDE = 128, 49  # A good rank-1 lattice, over the component and its Gaussian.
 
@@ -30,10 +30,12 @@ class LowerTail:
         self._components = torch.searchsorted(cumulative, (ranks + 0.5) / DRAWS)
         self._normals = torch.special.ndtri((ranks * STRIDE % DRAWS + 0.5) / DRAWS)[:, None]
 
-    def __call__(self, belief: Belief, reduction: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, prediction: Prediction, reduction: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         """`m` means and variances, once evaluations remove `reduction` of the GP's variance."""
-        sd = remaining(belief.variance, reduction).sqrt()
-        draws = belief.mean[self._components] + sd[self._components] * self._normals
+        sd = remaining(prediction.variance, reduction).sqrt()
+        draws = prediction.mean[self._components] + sd[self._components] * self._normals
         lowest = draws.T.topk(self._kept, largest=False, sorted=False).values
         variance, mean = torch.var_mean(lowest, -1, correction=0)
-        return mean, variance.maximum(1e-14 * belief.variance.amin(0))
+        return mean, variance.maximum(1e-14 * prediction.variance.amin(0))

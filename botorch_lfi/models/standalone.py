@@ -1,6 +1,5 @@
-"""What BoTorch expects of a model that is not built on a GPyTorch one."""
+"""What BoTorch expects of a model that is not one of its exact GPs."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +7,10 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from .contract import Surrogate
 
-class StandaloneModel(Model):
+
+class StandaloneModel(Model, Surrogate):
     """One model, with no batch shape, of the `n x d` points `train_X`."""
 
     train_X: Tensor
@@ -28,8 +29,4 @@ class StandaloneModel(Model):
     ) -> None:
         """Takes up what another model has learned. The data stay, and may be more than it had."""
         super().load_state_dict(state_dict, strict, **kwargs)
-        self._prepare()
-
-    @abstractmethod
-    def _prepare(self) -> None:
-        """Brings whatever is derived from the parameters up to date."""
+        self.adapt()

@@ -1,31 +1,52 @@
-"""Predictors for BoTorch's own models, and the choice of a predictor for any model."""
+"""What a study needs of any BoTorch model, be it a `Surrogate` or one of BoTorch's own."""
 
-import copy
+from functools import partial
 from typing import Any
 
 import torch
-from botorch.models import SingleTaskGP
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from linear_operator import to_dense
+from gpytorch.means import Mean
+from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from torch import Tensor
 
-from .predictor import TINY, Belief, CachedPredictor, Predictor
+from .contract import Fit, Surrogate
+from .kernels import SurrogateKernel
+from .predictor import TINY, ExactPredictor, Prediction, Predictor, frozen_copy, training_inputs
 from .warps import Warp
+
+
+def update(model: Any, n: int, last: Fit) -> Fit:
+    """Fits a model of `n` evaluations: by its own schedule, or else as BoTorch would."""
+    if isinstance(model, Surrogate):
+        return model.update(last)
+    if isinstance(model, ModelListGP) and len(model.models) == 1:
+        return update(model.models[0], n, last)
+    if hasattr(model, "fit"):
+        model.fit()
+    elif hasattr(model, "train_targets"):
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    else:
+        fit_gpytorch_mll(VariationalELBO(model.likelihood, model.model, num_data=n))
+    return Fit({}, n)
 
 
 def predictor_of(model: Model) -> Predictor:
     """The fastest predictor that is exact for `model`."""
     if not isinstance(model, Model):
         raise TypeError(f"model={model!r:.60}. Pass a fitted BoTorch model, such as SingleTaskGP.")
+    if isinstance(model, ModelListGP) and len(model.models) == 1:
+        return predictor_of(model.models[0])  # type: ignore[arg-type]
     if model.num_outputs != 1:
         raise ValueError(f"The model has {model.num_outputs} outputs. Pass a model with one.")
     if len(model.batch_shape) > 0:
         raise ValueError(f"The model has the batch shape {model.batch_shape}. Pass a single GP.")
-    if hasattr(model, "_predictor"):
-        return model._predictor()  # type: ignore[operator]
+    if isinstance(model, Surrogate):
+        return model.predictor()
     plain = (
         isinstance(model, SingleTaskGP)
         and (type(model).forward, type(model).posterior)
@@ -33,49 +54,39 @@ def predictor_of(model: Model) -> Predictor:
         and type(model.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
         and type(getattr(model, "outcome_transform", None)) in (type(None), Standardize)
     )
-    return SingleTaskPredictor(model) if plain else JointPredictor(model)
+    return _single_task(model) if plain else JointPredictor(model)
 
 
-class SingleTaskPredictor(CachedPredictor):
-    """For a `SingleTaskGP` with any kernel, mean and input transform, standardised or not."""
+@torch.no_grad()
+def _single_task(original: Model) -> ExactPredictor:
+    """For any kernel, mean and input transform, standardised or not."""
+    model = frozen_copy(original)
+    targets, kernel = model.train_targets, SurrogateKernel(model.covar_module)
+    shift, kernel.scale = targets.new_zeros(()), targets.new_ones(())
+    if hasattr(model, "outcome_transform"):
+        shift = model.outcome_transform.means.squeeze()
+        kernel.scale = model.outcome_transform.stdvs.squeeze()
+    noise = model.likelihood.noise.expand_as(targets) * kernel.scale.square()
+    return ExactPredictor(
+        model=model,
+        kernel=kernel,
+        prior_mean=partial(_unstandardised, model.mean_module, shift, kernel.scale),
+        noise_at=partial(_constant, noise.mean()),
+        train_noise=noise,
+        targets=shift + kernel.scale * targets,
+        kept=torch.ones_like(targets, dtype=torch.bool),
+        warp=Warp(),
+        log_weights=targets.new_zeros(1),
+        known_noise=noise if isinstance(model.likelihood, FixedNoiseGaussianLikelihood) else None,
+    )
 
-    @torch.no_grad()
-    def __init__(self, model: Any) -> None:
-        self.model = model = frozen_copy(model)
-        self.warp, self.train_X = Warp(), training_inputs(model)
-        self.log_weights = self.train_X.new_zeros(1)
-        self._shift, self._scale = self.train_X.new_zeros(()), self.train_X.new_ones(())
-        if hasattr(model, "outcome_transform"):
-            self._shift = model.outcome_transform.means.squeeze()
-            self._scale = model.outcome_transform.stdvs.squeeze()
-        self._noise = model.likelihood.noise.expand(1, len(self.train_X)) * self._scale.square()
-        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
-            self.known_noise = self._noise[0]
-        self.targets = self._shift + self._scale * model.train_targets
-        self._condition(self._embed(self.train_X), self.targets, self._noise)
 
-    def noise(self, X: Tensor) -> Tensor:
-        return self._noise.mean().expand(1, len(X))
+def _unstandardised(mean: Mean, shift: Tensor, scale: Tensor, U: Tensor) -> Tensor:
+    return shift + scale * mean(U)
 
-    def _embed(self, X: Tensor) -> Tensor:
-        return self.model.transform_inputs(X)
 
-    def _prior_mean(self, embedded: Tensor) -> Tensor:
-        return self._shift + self._scale * self.model.mean_module(embedded)
-
-    def _prior_variance(self, embedded: Tensor) -> Tensor:
-        return self._kernel(embedded, embedded, diag=True)
-
-    def _prior_blocks(self, embedded: Tensor, q: int) -> Tensor:
-        runs = embedded.unflatten(-2, (-1, q))
-        return self._kernel(runs, runs)
-
-    def _kernel(self, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
-        kernel = self.model.covar_module
-        # `forward` skips GPyTorch's lazy wrappers, and with them the choice of columns.
-        if kernel.active_dims is not None:
-            a, b = a[..., kernel.active_dims], b[..., kernel.active_dims]
-        return to_dense(kernel.forward(a, b, diag=diag))[None] * self._scale.square()
+def _constant(value: Tensor, U: Tensor) -> Tensor:
+    return value.expand(len(U))
 
 
 class JointPredictor(Predictor):
@@ -97,45 +108,24 @@ class JointPredictor(Predictor):
         if hasattr(model, "outcome_transform"):
             self.targets = model.outcome_transform.untransform(self.targets[:, None])[0][:, 0]
 
-    def at(self, X: Tensor) -> Belief:
+    def at(self, X: Tensor) -> Prediction:
         posterior = self.model.posterior(X[:, None])
-        return Belief(self, X, posterior.mean.reshape(1, -1), posterior.variance.reshape(1, -1))
+        return Prediction(self, X, posterior.mean.reshape(1, -1), posterior.variance.reshape(1, -1))
 
-    def covariance(self, a: Belief, b: Belief) -> Tensor:
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         joint = self.model.posterior(torch.cat([a.X, b.X])).distribution.covariance_matrix
         return joint[None, : len(a.X), len(a.X) :]
 
-    def blocks(self, belief: Belief, q: int) -> Tensor:
-        return self.model.posterior(belief.X.unflatten(0, (-1, q))).distribution.covariance_matrix[
-            None
-        ]
+    def blocks(self, prediction: Prediction, q: int) -> Tensor:
+        return self.model.posterior(
+            prediction.X.unflatten(0, (-1, q))
+        ).distribution.covariance_matrix[None]
 
     def noise(self, X: Tensor) -> Tensor:
         noisy = self.model.posterior(X[:, None], observation_noise=True).variance.reshape(1, -1)
         return (noisy - self.at(X).variance).clamp_min(TINY)
 
 
-def frozen_copy(model: Any) -> Any:
-    """A float64 copy in eval mode that takes no gradients, which later fits leave as it is."""
-    # GPyTorch's caches may hold a graph, which cannot be copied.
-    caches: dict[int, Any] = {id(getattr(model, "prediction_strategy", None)): None}
-    caches |= {id(m._memoize_cache): {} for m in model.modules() if hasattr(m, "_memoize_cache")}
-    with torch.no_grad():
-        twin = copy.deepcopy(model, caches)
-    return twin.train().double().requires_grad_(False).eval()
-
-
-def training_inputs(model: Any) -> Tensor:
-    """The `n x d` points that a BoTorch model was trained on, in the user's units."""
-    if getattr(model, "_has_transformed_inputs", False):
-        return model._original_train_inputs
-    if hasattr(model, "train_inputs"):
-        return model.train_inputs[0]
-    # A variational GP keeps them in an inner model, already transformed.
-    inner = model.model.train_inputs[0]
-    return model.input_transform.untransform(inner) if hasattr(model, "input_transform") else inner
-
-
 def is_multimodal(model: Any) -> bool:
-    """Whether a model, or its class, allows several modes at one point. Its defaults differ."""
-    return getattr(getattr(model, "func", model), "_multimodal", False)
+    """Whether a model allows several modes at one point."""
+    return isinstance(model, Surrogate) and model.multimodal

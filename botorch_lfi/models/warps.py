@@ -6,14 +6,22 @@ import warnings
 from collections.abc import Sequence
 
 import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-from ..inputs import require_instance
+from ..validation.inputs import require_instance
+from .hyperpriors import register_hyperparameter
+from .modes import Core, bulk_depth
 
 __all__ = ["Power", "TailCompression", "Warp"]
 
+# Where fits of `CoreCompression` start. Strong compression is safe, but it hides any exact
+# structure of the values, which a fit then never finds from there.
+FIRST_SCALES = (1.0, 1e4)
 
-class Warp(nn.Module):
+
+class Warp(Module):
     """The identity, and the base of the other warps.
 
     A warp is a family with one setting, which the model picks among `choices` as it fits.
@@ -28,7 +36,16 @@ class Warp(nn.Module):
         self.index = nn.Parameter(index, requires_grad=False)
         self.setting = self.choices[0]
 
-    def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+    @property
+    def key(self) -> float:
+        """Tells apart the fits that cannot be compared by their marginal likelihood alone."""
+        return self.setting
+
+    def choose(self, index: int) -> None:
+        """Starts a fit from this one of the `choices`."""
+        self.index.fill_(index)
+
+    def anchor(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
         """Takes up the chosen setting, and anchors the map on `n` training values."""
         # Stored hyperparameters may come from a warp with more choices.
         self.setting = self.choices[min(int(self.index), len(self.choices) - 1)]
@@ -45,7 +62,7 @@ class Warp(nn.Module):
         """The log of the derivative of `forward`."""
         return torch.zeros_like(Y)
 
-    def _slack(self, Y: Tensor) -> Tensor:
+    def misfit(self, Y: Tensor) -> Tensor:
         """A variance, on the model's scale, by which the fit may miss these values."""
         return torch.zeros_like(Y)
 
@@ -70,11 +87,11 @@ class TailCompression(Warp):
         self, dim: int, scales: Sequence[float] = (100.0, 3000.0, math.inf), slack: float = 0.5
     ) -> None:
         super().__init__(scales)
-        self.dim, self.depth, self.slack = dim, 10 + 2.5 * dim, slack
+        self.dim, self.depth, self.slack = dim, bulk_depth(dim), slack
         self.register_buffer("knee", torch.zeros_like(self.index), persistent=False)
 
-    def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
-        super()._adapt(Y, Yvar, log_prior)
+    def anchor(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super().anchor(Y, Yvar, log_prior)
         # A strong prior can put the posterior where the likelihood is far from its best.
         height = Y - Yvar.sqrt() + log_prior
         best = height.argmax()
@@ -95,13 +112,68 @@ class TailCompression(Warp):
     def log_slope(self, Y: Tensor) -> Tensor:
         return -((self.knee - Y).relu() / self.setting).log1p()
 
-    def _slack(self, Y: Tensor) -> Tensor:
+    def misfit(self, Y: Tensor) -> Tensor:
         if math.isinf(self.setting):
             return torch.zeros_like(Y)
         return (self.slack * self._compressed_gap(Y)).square()
 
     def _compressed_gap(self, Y: Tensor) -> Tensor:
         return -self.setting * self.log_slope(Y)
+
+
+class CoreCompression(TailCompression):
+    r"""The same compression, with `T` and the noise learned as hyperparameters.
+
+    `T` is relative to the depth of the highest evaluations, so that the warp suits values that
+    differ by millions at the start of a run, and by a few nats at its end.
+
+    Args:
+        dim: The number of parameters.
+    """
+
+    log_scale: Tensor
+    log_slack: Tensor
+    unit: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(dim, FIRST_SCALES)
+        register_hyperparameter(self, "log_scale", 0.0, 4.0)
+        register_hyperparameter(self, "log_slack", -4.0, 2.5)
+        self.register_constraint("log_slack", Interval(-15, math.log(0.5), transform=None))
+        self.register_buffer("unit", torch.ones_like(self.index), persistent=False)
+
+    @property
+    def key(self) -> float:
+        return 0.0
+
+    def choose(self, index: int) -> None:
+        if self.log_scale.requires_grad:
+            self.log_scale.fill_(math.log(self.choices[index]))
+
+    def anchor(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super().anchor(Y, Yvar, log_prior)
+        self.unit = Core.of(Y - Yvar.sqrt() + log_prior, self.dim).depth
+
+    def forward(self, Y: Tensor) -> Tensor:
+        return Y.maximum(self.knee) - self._compressed_gap(Y)
+
+    def inverse(self, Y: Tensor) -> Tensor:
+        scale = self._scale()
+        return (
+            Y.maximum(self.knee) - scale * ((self.knee - Y).relu() / scale).clamp_max(100).expm1()
+        )
+
+    def log_slope(self, Y: Tensor) -> Tensor:
+        return -((self.knee - Y).relu() / self._scale()).log1p()
+
+    def misfit(self, Y: Tensor) -> Tensor:
+        return (self.log_slack.exp() * self._compressed_gap(Y)).square()
+
+    def _compressed_gap(self, Y: Tensor) -> Tensor:
+        return -self._scale() * self.log_slope(Y)
+
+    def _scale(self) -> Tensor:
+        return self.unit * self.log_scale.exp()
 
 
 class Power(Warp):
@@ -127,8 +199,8 @@ class Power(Warp):
         self.register_buffer("offset", torch.zeros_like(self.index), persistent=False)
         self.register_buffer("floor", torch.ones_like(self.index), persistent=False)
 
-    def _adapt(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
-        super()._adapt(Y, Yvar, log_prior)
+    def anchor(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super().anchor(Y, Yvar, log_prior)
         if (Y < 0).any():
             if 1.0 not in self.choices:
                 message = f"The discrepancy {Y.min():g} is negative, so all are modelled raw."

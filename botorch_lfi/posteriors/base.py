@@ -16,20 +16,21 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs import as_count, as_points
+from ..diagnostics import checks
+from ..diagnostics.checks import Check, Diagnostics
+from ..diagnostics.corner import corner
+from ..diagnostics.summary import FailedEvaluations, Summary
+from ..diagnostics.uncertainty import DensityDraws, Evidence, Uncertainty
 from ..models.feasibility import Feasibility
 from ..models.predictor import Predictor
 from ..models.stock import predictor_of
+from ..numerics.seeding import derive, next_seed, seeded
 from ..prior import Prior, prior_for
 from ..sampling.ascent import peak
 from ..sampling.mcmc import Chains, Population, Sampler, run_chains
 from ..sampling.smc import Particles, Target, temper
-from ..seeding import derive, next_seed, seeded
-from . import diagnostics, saving
-from .corner import corner
-from .diagnostics import Check, Diagnostics
-from .summary import Mishaps, Summary
-from .uncertainty import Cloud, Evidence, Uncertainty
+from ..storage import saving
+from ..validation.inputs import as_count, as_points
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class Provenance:
 
     seed: int
     feasibility: Feasibility | None = None
-    mishaps: Mishaps | None = None
+    failed: FailedEvaluations | None = None
 
 
 class Posterior(ABC):
@@ -53,7 +54,7 @@ class Posterior(ABC):
         prior: Whatever `Prior` accepts.
     """
 
-    _sign = 1.0  # -1 if the model's low values are the likely ones.
+    sign = 1.0  # -1 if the model's low values are the likely ones.
 
     def __init__(self, model: Model, prior: Any) -> None:
         self.model = model
@@ -62,7 +63,7 @@ class Posterior(ABC):
         self._model_record = saving.model_record(model, self.predictor)
         self.prior = prior_for(prior, self.predictor.train_X)
         with seeded(None):
-            self._provenance = Provenance(next_seed())
+            self.provenance = Provenance(next_seed())
         self._calls = 0
 
     @abstractmethod
@@ -70,7 +71,7 @@ class Posterior(ABC):
         """The estimate of the likelihood, `m x d -> m`."""
 
     @abstractmethod
-    def _log_hope(self, X: Tensor) -> Tensor:
+    def log_upper_bound(self, X: Tensor) -> Tensor:
         """The likelihood if the model errs by two standard deviations against it, `m x d -> m`."""
 
     @abstractmethod
@@ -106,43 +107,43 @@ class Posterior(ABC):
             seed: Fixes the draws.
         """
         n = as_count(n, "n")
-        if sampler is not None and (isinstance(sampler, type) or not hasattr(sampler, "_run")):
+        if sampler is not None and (isinstance(sampler, type) or not hasattr(sampler, "run")):
             raise TypeError(f"sampler={sampler!r}. Pass sampling.Population() or sampling.NUTS().")
         if seed is None:
             self._calls += 1
-            seed = derive(self._provenance.seed, self._calls)
+            seed = derive(self.provenance.seed, self._calls)
         chains = self._run(n, sampler, as_count(seed, "seed", 0))
-        if not (check := diagnostics.mixed(chains)).passed:
+        if not (check := checks.mixed(chains)).passed:
             warnings.warn(str(check), stacklevel=2)
         return chains
 
     def summary(self) -> Summary:
         """The estimates, their computational uncertainty and any failed diagnostics, as a table."""
-        notes = diagnostics.failing(self.diagnostics())
-        return Summary.of(self._chains, self.uncertainty(), self._provenance.mishaps, notes)
+        notes = checks.failing(self.diagnostics())
+        return Summary.of(self._chains, self.uncertainty(), self.provenance.failed, notes)
 
     def uncertainty(self) -> Uncertainty:
         """How far the means, standard deviations and marginals could move with more evaluations.
 
         Functions are drawn from the model, and the posterior is normalised under each.
         """
-        return Uncertainty.of(self._cloud, self._draws)
+        return Uncertainty.of(self._density_draws, self._draws)
 
     def diagnostics(self) -> Diagnostics:
         """Every check, each with a verdict and a remedy."""
-        evaluated, mishaps = self.predictor.train_X, self._provenance.mishaps
-        tried = evaluated if mishaps is None else torch.cat([evaluated, mishaps.X])
+        evaluated, failed = self.predictor.train_X, self.provenance.failed
+        tried = evaluated if failed is None else torch.cat([evaluated, failed.X])
         with torch.no_grad():
-            checks = [
-                diagnostics.calibrated(self._nearby[1]),
-                *self._objections(),
-                diagnostics.supported(self._draws[::4], evaluated),
-                diagnostics.precise(self.uncertainty().relative),
-                diagnostics.explored(self.prior.sample(1024, seed=0), tried),
-                diagnostics.inside(self._draws, self.prior),
-                diagnostics.mixed(self._chains),
+            found = [
+                checks.calibrated(self._nearby[1]),
+                *self._route_checks(),
+                checks.supported(self._draws[::4], evaluated),
+                checks.precise(self.uncertainty().relative),
+                checks.explored(self.prior.sample(1024, seed=0), tried),
+                checks.inside(self._draws, self.prior),
+                checks.mixed(self._chains),
             ]
-        return Diagnostics(checks)
+        return Diagnostics(found)
 
     def mode(self) -> Tensor:
         """The `d` parameters at which the density, in the user's units, is highest."""
@@ -153,10 +154,10 @@ class Posterior(ABC):
 
         The prior counts as normalised over its bounds and constraint.
         """
-        with seeded(derive(self._provenance.seed, 0, 3)):
+        with seeded(derive(self.provenance.seed, 0, 3)):
             masses = [temper(self._target, 1024, 4 + self.prior.dim).log_mass for _ in range(4)]
-        log_masses, doubt = torch.stack(masses), self._cloud.evidence_error()
-        value = log_masses.logsumexp(0) - math.log(4 * self.prior._acceptance)
+        log_masses, doubt = torch.stack(masses), self._density_draws.evidence_error()
+        value = log_masses.logsumexp(0) - math.log(4 * self.prior.acceptance)
         return Evidence(float(value), float((doubt.square() + log_masses.var() / 4).sqrt()))
 
     def plot(self, truth: Any = None) -> Any:
@@ -173,7 +174,7 @@ class Posterior(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the posterior as JSON, for `load_posterior`."""
-        prior, feasibility = self.prior, self._provenance.feasibility
+        prior, feasibility = self.prior, self.provenance.feasibility
         if (recipes := saving.prior_recipes(prior)) is None:
             warnings.warn("The prior involves code, so pass it again when you load.", stacklevel=2)
         record = {
@@ -186,8 +187,8 @@ class Posterior(ABC):
             "support": prior.support,
             "box": prior.bounds,
             "logarithmic": prior.box.logarithmic,
-            "seed": self._provenance.seed,
-            "mishaps": self._provenance.mishaps,
+            "seed": self.provenance.seed,
+            "failed": self.provenance.failed,
             "regions": [region.data for region in feasibility.regions] if feasibility else [],
             "regions_box": feasibility and (feasibility.box.bounds, feasibility.box.logarithmic),
         }
@@ -197,11 +198,11 @@ class Posterior(ABC):
         """The constructor's arguments after the model and the prior."""
         return {}
 
-    def _objections(self) -> list[Check]:
+    def _route_checks(self) -> list[Check]:
         """The checks of whether this route suits the simulator."""
         return []
 
-    def _vetted(self) -> tuple[Self, tuple[str, ...]]:
+    def checked(self) -> tuple[Self, tuple[str, ...]]:
         """The posterior that a study hands over, and what it warns of."""
         return self, ()
 
@@ -210,60 +211,60 @@ class Posterior(ABC):
         with seeded(seed):
             particles = temper(self._target, 2048 if d <= 3 else 4096, steps=4 + d // 2)
             chains = run_chains(sampler or Population(), self._target, particles, n)
-            if sampler is None and not diagnostics.mixed(chains).passed:
+            if sampler is None and not checks.mixed(chains).passed:
                 logger.info("The chains disagree, so they run again for longer.")
                 chains = run_chains(Population(thinning=40 + 8 * d), self._target, particles, n)
         return chains
 
     @cached_property
     def _chains(self) -> Chains:
-        return self._run(4000, None, derive(self._provenance.seed, 0, 0))
+        return self._run(4000, None, derive(self.provenance.seed, 0, 0))
 
     @property
     def _draws(self) -> Tensor:
         return self._chains.draws.flatten(0, 1)
 
     @cached_property
-    def _cloud(self) -> Cloud:
+    def _density_draws(self) -> DensityDraws:
         # A drawn function may put its mass where the estimate has none, so half of the points go
         # where it could.
         size = min(512, int(2**11.5 / len(self.predictor.log_weights) ** 0.5))
-        return self._cloud_on([self._target, self._hopeful_target], size, 400)
+        return self.density_draws_on([self._target, self.upper_bound_target], size, 400)
 
     @torch.no_grad()
-    def _cloud_on(self, targets: list[Target], size: int, functions: int) -> Cloud:
+    def density_draws_on(self, targets: list[Target], size: int, functions: int) -> DensityDraws:
         def log_draws(X: Tensor) -> Tensor:
             log_prior = self._log_usable_prior(X)
             return self._log_given(*self.predictor.paths(X, functions)) + log_prior
 
-        with seeded(derive(self._provenance.seed, 0, 2)):
-            return Cloud.of(targets, size, self.log_prob, log_draws)
+        with seeded(derive(self.provenance.seed, 0, 2)):
+            return DensityDraws.of(targets, size, self.log_prob, log_draws)
 
-    def _log_hopeful(self, X: Tensor) -> Tensor:
-        return self._log_usable_prior(X) + self.predictor.map(self._log_hope, X)
+    def _log_upper_density(self, X: Tensor) -> Tensor:
+        return self._log_usable_prior(X) + self.predictor.map(self.log_upper_bound, X)
 
     @cached_property
     def _nearby(self) -> tuple[Tensor, Tensor]:
         """The evaluations in the posterior, or else the nearest, and their left-out residuals."""
         heights, d = self.log_prob(self.predictor.train_X), self.prior.dim
-        edge = self.log_prob(self._particles.X).quantile(0.02) - 1
+        edge = self.log_prob(self.particles.X).quantile(0.02) - 1
         count = min(max(int((heights > edge).sum()), 20 + 2 * d), len(heights))
         chosen = heights.topk(count).indices
         return self.predictor.train_X[chosen], self.predictor.residuals()[chosen]
 
     @cached_property
-    def _particles(self) -> Particles:
+    def particles(self) -> Particles:
         """A quick, rough sample, for decisions in the course of a run."""
-        with seeded(derive(self._provenance.seed, 0, 1)):
+        with seeded(derive(self.provenance.seed, 0, 1)):
             return temper(self._target, 256, steps=3)
 
     @property
     def _target(self) -> Target:
-        return Target(self.log_prob, self.prior, self.predictor.train_X)
+        return self.predictor.target(self.log_prob, self.prior)
 
     @property
-    def _hopeful_target(self) -> Target:
-        return Target(self._log_hopeful, self.prior, self.predictor.train_X)
+    def upper_bound_target(self) -> Target:
+        return self.predictor.target(self._log_upper_density, self.prior)
 
     def _predictor(self, model: Model) -> Predictor:
         return predictor_of(model)
@@ -276,14 +277,14 @@ class Posterior(ABC):
         return self.prior.log_prob(X) + self._log_chance(X)
 
     def _log_chance(self, X: Tensor) -> Tensor:
-        feasibility = self._provenance.feasibility
+        feasibility = self.provenance.feasibility
         return torch.zeros_like(X[..., 0]) if feasibility is None else feasibility.log_chance(X)
 
-    def _with(self, provenance: Provenance | None = None, prior: Prior | None = None) -> Self:
+    def replaced(self, provenance: Provenance | None = None, prior: Prior | None = None) -> Self:
         """A copy that has drawn nothing yet."""
         twin = copy.copy(self)
-        twin._provenance, twin.prior = provenance or self._provenance, prior or self.prior
+        twin.provenance, twin.prior = provenance or self.provenance, prior or self.prior
         twin._calls = 0
-        for cached in ("_chains", "_particles", "_cloud", "_nearby"):
+        for cached in ("_chains", "particles", "_density_draws", "_nearby"):
             vars(twin).pop(cached, None)
         return twin

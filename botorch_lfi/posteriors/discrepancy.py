@@ -7,10 +7,10 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..inputs import as_tensor
+from ..diagnostics.checks import Check, bell_shape
 from ..models.stock import is_multimodal
 from ..thresholds import Threshold, resolve
-from .diagnostics import Check, bell_shape
+from ..validation.inputs import as_tensor
 from .pointwise import PointwisePosterior
 
 __all__ = ["DiscrepancyPosterior"]
@@ -39,7 +39,7 @@ class DiscrepancyPosterior(PointwisePosterior):
     """
 
     _estimate = "_log_mean"
-    _sign = -1.0
+    sign = -1.0
 
     def __init__(self, model: Model, prior: Any, threshold: Threshold | None = None) -> None:
         super().__init__(model, prior)
@@ -51,8 +51,8 @@ class DiscrepancyPosterior(PointwisePosterior):
         log_density = as_tensor(density, "density", X.device).clamp_min(0).log()
         log_prior = self._log_usable_prior(X)
         height = self._link.to_height(log_density - log_prior).expand_as(log_prior).reshape(-1)
-        belief = self.predictor.at(X.reshape(-1, X.shape[-1]))
-        cdf = self.predictor.log_weights.exp() @ self._link.cdf(belief, height)
+        prediction = self.predictor.at(X.reshape(-1, X.shape[-1]))
+        cdf = self.predictor.log_weights.exp() @ self._link.cdf(prediction, height)
         return torch.where(log_prior.isfinite(), cdf.reshape(log_prior.shape), 1.0)
 
     def _log_mean(self, X: Tensor) -> Tensor:
@@ -73,11 +73,13 @@ class DiscrepancyPosterior(PointwisePosterior):
     def _options(self) -> dict[str, Any]:
         return {"threshold": self.threshold}
 
-    def _objections(self) -> list[Check]:
+    def _route_checks(self) -> list[Check]:
         return [] if is_multimodal(self.model) else [bell_shape(*self._nearby, least=0.95)]
 
-    def _log_hope(self, X: Tensor) -> Tensor:
-        belief = self.predictor.at(X)
-        doubt = self._link.log_chance(belief.mean, belief.noise + 4 * belief.variance)
-        lowered = self._link.log_chance(belief.mean - 2 * belief.variance.sqrt(), belief.noise)
+    def log_upper_bound(self, X: Tensor) -> Tensor:
+        prediction = self.predictor.at(X)
+        doubt = self._link.log_chance(prediction.mean, prediction.noise + 4 * prediction.variance)
+        lowered = self._link.log_chance(
+            prediction.mean - 2 * prediction.variance.sqrt(), prediction.noise
+        )
         return self.predictor.average(doubt.maximum(lowered))

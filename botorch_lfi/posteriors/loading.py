@@ -14,30 +14,36 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import gp
-from ..box import Box
-from ..inputs import Device, as_device, as_file
+from ..diagnostics.summary import FailedEvaluations
 from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
 from ..models.feasibility import FailureRegion, Feasibility
+from ..models.frame import Frame
+from ..models.hyperpriors import Hyperprior
 from ..models.log_likelihood import LogLikelihoodGP
 from ..models.summaries.model import SummaryGP
-from ..models.warps import Warp
+from ..models.warps import CoreCompression, Warp
 from ..prior import Prior
+from ..priors.box import Box
+from ..storage.migration import upgraded
+from ..storage.saving import FORMAT, VERSION
 from ..thresholds import Gaussian
+from ..validation.inputs import Device, as_device, as_file
 from .base import Posterior, Provenance
 from .discrepancy import DiscrepancyPosterior
 from .log_likelihood import LogLikelihoodPosterior
 from .pointwise import PointwisePosterior
 from .quantile import QuantilePosterior
-from .saving import FORMAT, VERSION
 from .summaries import SummaryPosterior
-from .summary import Mishaps
 
 __all__ = ["load_posterior"]
 
 _PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
     kind.__name__: kind
-    for kind in (LogLikelihoodGP, DiscrepancyGP, LatentDeepGP, SummaryGP, Warp, Gaussian, Mishaps)
+    for kind in (
+        *(LogLikelihoodGP, DiscrepancyGP, LatentDeepGP, SummaryGP),
+        *(Box, Frame, Warp, CoreCompression, Gaussian, FailedEvaluations),
+    )
 }
 _ESTIMATES = {"mean": "_log_mean", "median": "_log_median", "cautious": "_log_cautious"}
 _POSTERIORS: dict[str, Any] = {
@@ -58,19 +64,19 @@ def load_posterior(
     Args:
         path: The file.
         prior: Needed only if the prior has a constraint, or a distribution of your own.
-        model: Needed only if the model is not ours: builds it from `train_X`, `train_Y` and, if
-            it had them, `train_Yvar`.
+        model: Needed only if the model, or a part of it such as its kernel, is not ours: builds
+            it from `train_X`, `train_Y` and, if it had them, `train_Yvar`.
         device: By default the CPU.
     """
     where, record = as_device(device or "cpu"), _read(as_file(path))
     if record.get("prior") is None and prior is None:
         raise ValueError(f"The prior of {path} involves code, which is not saved. Pass prior=.")
     if "data" in record.get("model", {}) and model is None:
-        raise ValueError(f"The model of {path} is not one of ours. Pass model=, to build it.")
+        raise ValueError(f"The model of {path} involves code of yours. Pass model=, to build it.")
     if prior is not None and Prior(prior).dim != len(record.get("names", ())):
         raise ValueError(f"{path} has the parameters {record.get('names')}. Pass their prior.")
     try:
-        return _assemble(_revive(record, where), prior, model, where)
+        return _assemble(_revive(upgraded(record), where), prior, model, where)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or does not suit model= ({error!r:.200}).") from error
 
@@ -94,7 +100,12 @@ def _read(path: Path) -> dict[str, Any]:
 def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.device) -> Posterior:
     stored = record["model"]
     model = factory(**stored["data"]) if "data" in stored else stored["recipe"]
-    model.load_state_dict(stored["state"])
+    if stored["log_prior"] is not None:
+        model.log_prior = stored["log_prior"]
+    # The constants of priors are part of the state, and version 1 had none.
+    priors = tuple(f"{name}." for name, m in model.named_modules() if isinstance(m, Hyperprior))
+    own = {key: value for key, value in model.state_dict().items() if key.startswith(priors)}
+    model.load_state_dict(own | stored["state"])
     if spec is None:
         blocks = record["prior"]
         spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]
@@ -103,10 +114,10 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
     prior.box = Box(record["box"], record["logarithmic"])
     posterior = _POSTERIORS[record["kind"]](model.eval(), prior, **record["options"])
     if isinstance(posterior, PointwisePosterior):
-        posterior = posterior._estimated_by(_ESTIMATES[record["estimate"]])
-    regions = [FailureRegion(U, struck) for U, struck in record["regions"]]
+        posterior = posterior.with_estimate(_ESTIMATES[record["estimate"]])
+    regions = [FailureRegion(U, failing) for U, failing in record["regions"]]
     feasibility = Feasibility(Box(*record["regions_box"]), regions) if regions else None
-    return posterior._with(Provenance(record["seed"], feasibility, record["mishaps"]))
+    return posterior.replaced(Provenance(record["seed"], feasibility, record["failed"]))
 
 
 def _revive(value: Any, device: torch.device) -> Any:
@@ -130,8 +141,4 @@ def _build(name: str, arguments: dict[str, Any]) -> Any:
     kind = getattr({"torch": torch.distributions, "pyro": pyro.distributions}.get(home), member, 0)
     if isinstance(kind, type) and issubclass(kind, Distribution):
         return kind(**arguments)
-    log_prior = arguments.pop("log_prior", None)
-    part = _PARTS[name](**arguments)
-    if log_prior is not None:
-        part._log_prior = log_prior
-    return part
+    return _PARTS[name](**arguments)

@@ -5,9 +5,9 @@ from typing import Self
 
 from torch import Tensor
 
+from ..numerics.seeding import derive, seeded
+from ..numerics.special import log_lognormal_variance
 from ..sampling.smc import temper
-from ..seeding import derive, seeded
-from ..special import log_lognormal_variance
 from .pointwise import PointwisePosterior
 
 __all__ = ["LogLikelihoodPosterior"]
@@ -27,6 +27,9 @@ class LogLikelihoodPosterior(PointwisePosterior):
     least. Below the knee of a warp, the median and quantiles are exact; the mean and variance
     take `m` in the user's units and `s` on the model's scale.
 
+    A posterior from a study has no mass where the GP only guesses: where `s` exceeds 2, its
+    `log_prob` lowers `m` by `3 (s - 2)` and to the best value seen. `median_estimate()` does not.
+
     Args:
         model: A fitted single-output GP of the log-likelihood.
         prior: Whatever `Prior` accepts.
@@ -39,23 +42,26 @@ class LogLikelihoodPosterior(PointwisePosterior):
 
     def _log_cautious(self, X: Tensor) -> Tensor:
         """The median, pulled down towards a negligible level where the GP is very unsure."""
-        belief, best = self.predictor.at(X), self.predictor.targets.max()
-        lowered = belief.mean - 3 * (belief.variance.sqrt() - UNSURE).relu()
-        floor = belief.mean.minimum(best - 20 - 5 * self.prior.dim)
+        prediction, best = self.predictor.at(X), self.predictor.targets.max()
+        doubt = (prediction.variance.sqrt() - UNSURE).relu()
+        # A guess can also be far too high for its standard deviation, so it loses any lead.
+        lowered = prediction.mean - 3 * doubt - doubt.clamp_max(1) * (prediction.mean - best).relu()
+        floor = prediction.mean.minimum(best - 20 - 5 * self.prior.dim)
         return self.predictor.warp.inverse(lowered.maximum(floor))[0]
 
-    def _vetted(self) -> tuple[Self, tuple[str, ...]]:
+    def checked(self) -> tuple[Self, tuple[str, ...]]:
         # One more point can make a polynomial trend swing up in a corner that has no evaluation.
+        # Such a peak can be too narrow for any search to be sure of, so it is always ruled out.
         predictor, d = self.predictor, self.prior.dim
         heights = predictor.targets + self.prior.log_prob(predictor.train_X)
         if (heights > heights.max() - 5 - d).sum() < 5 * d:
             return self, ()
-        # Such a mode can be narrow, so finding it takes many particles.
-        with seeded(derive(self._provenance.seed, 0, 4)):
-            X = temper(self._target, 4096, steps=1 + d // 3).X[:256]
+        cautious = self.with_estimate("_log_cautious")
+        with seeded(derive(self.provenance.seed, 0, 4)):
+            X = temper(self._target, 2048, steps=1 + d // 3).X[:256]
         if (unsure := (predictor.at(X).variance > (2 * UNSURE) ** 2).double().mean()) < 0.05:
-            return self, ()
-        return self._estimated_by("_log_cautious"), (
+            return cautious, ()
+        return cautious, (
             f"The GP's median puts {unsure:.0%} of the mass where the GP is only guessing, so that "
             "part is left out. Run with a larger budget to check it.",
         )
@@ -64,14 +70,16 @@ class LogLikelihoodPosterior(PointwisePosterior):
         return self.predictor.warp.inverse(f[:, 0])
 
     def _log_mean(self, X: Tensor) -> Tensor:
-        belief = self.predictor.at(X)
-        return (self.predictor.warp.inverse(belief.mean) + belief.variance / 2)[0]
+        prediction = self.predictor.at(X)
+        return (self.predictor.warp.inverse(prediction.mean) + prediction.variance / 2)[0]
 
     def _log_variance(self, X: Tensor) -> Tensor:
-        belief = self.predictor.at(X)
-        return log_lognormal_variance(self.predictor.warp.inverse(belief.mean), belief.variance)[0]
+        prediction = self.predictor.at(X)
+        return log_lognormal_variance(
+            self.predictor.warp.inverse(prediction.mean), prediction.variance
+        )[0]
 
     def _log_quantile(self, X: Tensor, level: float) -> Tensor:
-        belief = self.predictor.at(X)
-        quantile = belief.mean + NormalDist().inv_cdf(level) * belief.variance.sqrt()
+        prediction = self.predictor.at(X)
+        quantile = prediction.mean + NormalDist().inv_cdf(level) * prediction.variance.sqrt()
         return self.predictor.warp.inverse(quantile)[0]

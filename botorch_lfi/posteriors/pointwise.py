@@ -54,21 +54,21 @@ class PointwisePosterior(Posterior):
 
     def mean_estimate(self) -> Self:
         """The posterior whose `log_prob` is `log_mean`."""
-        return self._estimated_by("_log_mean")
+        return self.with_estimate("_log_mean")
 
     def median_estimate(self) -> Self:
         """The posterior whose `log_prob` is `log_median`."""
-        return self._estimated_by("_log_median")
+        return self.with_estimate("_log_median")
 
-    def _estimated_by(self, estimate: str) -> Self:
-        twin = self._with()
+    def with_estimate(self, estimate: str) -> Self:
+        twin = self.replaced()
         twin._estimate = estimate
         return twin
 
     def _log_likelihood(self, X: Tensor) -> Tensor:
         return getattr(self, self._estimate)(X)
 
-    def _log_hope(self, X: Tensor) -> Tensor:
+    def log_upper_bound(self, X: Tensor) -> Tensor:
         return self._log_quantile(X, NormalDist().cdf(2))
 
     def _times_prior(self, function: Callable[[Tensor], Tensor], X: Any, power: int = 1) -> Tensor:

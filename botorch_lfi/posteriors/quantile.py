@@ -30,7 +30,7 @@ class QuantilePosterior(Posterior):
         quantile: The share of the draws that is kept.
     """
 
-    _sign = -1.0
+    sign = -1.0
 
     def __init__(
         self, model: Model, prior: Any, threshold: Threshold | None = None, quantile: float = 0.3
@@ -42,7 +42,7 @@ class QuantilePosterior(Posterior):
     def _log_likelihood(self, X: Tensor) -> Tensor:
         return self._log_chance_within(X, 1.0)
 
-    def _log_hope(self, X: Tensor) -> Tensor:
+    def log_upper_bound(self, X: Tensor) -> Tensor:
         return self._log_chance_within(X, 4.0)
 
     def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class QuantilePosterior(Posterior):
         return {"threshold": self.threshold, "quantile": self.quantile}
 
     def _log_chance_within(self, X: Tensor, inflation: float) -> Tensor:
-        belief = self.predictor.at(X)
-        mean, variance = self._tail(belief)
-        noise = self.predictor.log_weights.exp() @ belief.noise
+        prediction = self.predictor.at(X)
+        mean, variance = self._tail(prediction)
+        noise = self.predictor.log_weights.exp() @ prediction.noise
         return self._link.log_chance(mean, inflation * variance + noise)

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from ..diagnostics.checks import Check, bell_shape, failing, reproducible
 from ..models.summaries.model import SummaryGP, as_observed
 from ..models.summaries.predictor import SummaryPredictor
 from .base import Posterior
-from .diagnostics import Check, bell_shape, failing, reproducible
 
 __all__ = ["SummaryPosterior"]
 
@@ -28,39 +28,41 @@ class SummaryPosterior(Posterior):
         observed: The observed summaries, if the model was not given them.
     """
 
-    _sign = -1.0
+    sign = -1.0
     predictor: SummaryPredictor
 
     def __init__(self, model: SummaryGP, prior: Any, observed: Any = None) -> None:
         super().__init__(observing(model, observed), prior)
 
     def _predictor(self, model: Any) -> SummaryPredictor:
-        return model._predictor()
+        return model.predictor()
 
     def _log_likelihood(self, X: Tensor) -> Tensor:
-        belief = self.predictor.at(X)
-        return self._log_given(belief.mean, 1 + belief.variance)
+        prediction = self.predictor.at(X)
+        return self._log_given(prediction.mean, 1 + prediction.variance)
 
-    def _log_hope(self, X: Tensor) -> Tensor:
-        belief = self.predictor.at(X)
-        return self._log_given(belief.mean / (1 + 4 * belief.variance).sqrt(), belief.noise)
+    def log_upper_bound(self, X: Tensor) -> Tensor:
+        prediction = self.predictor.at(X)
+        return self._log_given(
+            prediction.mean / (1 + 4 * prediction.variance).sqrt(), prediction.noise
+        )
 
     def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
         terms = f.square() / noise + (2 * math.pi * noise).log()
         return self.predictor.log_jacobian - terms.sum(-2) / 2
 
-    def _objections(self) -> list[Check]:
+    def _route_checks(self) -> list[Check]:
         model: Any = self.model
         unmatched = (model.train_Y == model.train_Y[0]).all(0) & (
             model.train_Y[0] != model.observed
         )
         return [
             bell_shape(*self._nearby, least=0.88),  # Small counts score about 0.95.
-            reproducible(self.predictor.at(self._particles.X), unmatched),
+            reproducible(self.predictor.at(self.particles.X), unmatched),
         ]
 
-    def _vetted(self) -> tuple[Self, tuple[str, ...]]:
-        return self, failing(self._objections())
+    def checked(self) -> tuple[Self, tuple[str, ...]]:
+        return self, failing(self._route_checks())
 
 
 def observing(model: Any, observed: Any) -> SummaryGP:
@@ -73,5 +75,5 @@ def observing(model: Any, observed: Any) -> SummaryGP:
         return model
     twin = copy.deepcopy(model)
     twin.observed = as_observed(observed, model.train_Y)
-    twin._prepare()
+    twin.adapt()
     return twin

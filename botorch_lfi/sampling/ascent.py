@@ -15,7 +15,7 @@ def peak(function: Callable[[Tensor], Tensor], prior: Prior, X: Tensor) -> Tenso
     """The best `d` parameters that L-BFGS-B finds from the best three of `n x d` points."""
 
     def height(X: Tensor) -> Tensor:
-        return torch.where(prior._allows(X), function(X), -math.inf).nan_to_num(-math.inf)
+        return torch.where(prior.allows(X), function(X), -math.inf).nan_to_num(-math.inf)
 
     with torch.no_grad():
         top = height(X).topk(min(3, len(X)))

@@ -12,8 +12,8 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..extras import optional
-from ..inputs import as_count
+from ..validation.extras import optional
+from ..validation.inputs import as_count
 from .moves import LogDensity, Moves, accepts
 from .smc import Particles, Target
 
@@ -54,18 +54,18 @@ class Sampler(Protocol):
     def chains(self) -> int:
         """How many chains it runs."""
 
-    def _run(self, target: Target, particles: Particles, length: int) -> Tensor:
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
         """`chains x length x d` points of the unit cube."""
 
 
 def run_chains(sampler: Sampler, target: Target, particles: Particles, n: int) -> Chains:
     """At least `n` draws over all the chains."""
-    U = sampler._run(target, particles, max(math.ceil(n / sampler.chains), LEAST_DRAWS))
+    U = sampler.run(target, particles, max(math.ceil(n / sampler.chains), LEAST_DRAWS))
     # Normal scores (Vehtari et al., 2021), so that one draw far in a tail does not decide them.
     ranks = U.flatten(0, 1).argsort(dim=0, stable=True).argsort(dim=0).to(U)
     scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).reshape(U.shape)
     r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
-    return Chains(target.prior.box.untransform(U), r_hat, ess, target.prior.names)
+    return Chains(target.cube.untransform(U), r_hat, ess, target.prior.names)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Population:
         if self.thinning is not None:
             as_count(self.thinning, "thinning")
 
-    def _run(self, target: Target, particles: Particles, length: int) -> Tensor:
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
         U = particles.U
         kernel = PopulationKernel(
             target, Moves(U, iterations=12), self.thinning or 8 + 2 * U.shape[-1]
@@ -135,7 +135,7 @@ class NUTS:
         as_count(self.chains, "chains", 2)
         as_count(self.warmup, "warmup", 0)
 
-    def _run(self, target: Target, particles: Particles, length: int) -> Tensor:
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
         logits = particles.U.logit()
         spread, centre = torch.std_mean(logits, 0)
 

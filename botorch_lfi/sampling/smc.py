@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..prior import Prior
+from ..priors.box import Box
+from ..priors.scales import ScaledBox
 from .mixture import Mixture
 from .moves import LogDensity, Moves, accepts
 
@@ -22,15 +24,24 @@ class Target:
         log_density: `n x d -> n`, in the user's units, the prior included.
         prior: Supplies the box.
         anchors: `m x d` points near which the mass may be: the evaluations.
+        scaled: The box on the scales of a model's frame, if it has one.
+        guesses: The `k x d` means and `k x d x d` covariances of that frame's modes, in `cube`.
     """
 
     log_density: LogDensity
     prior: Prior
     anchors: Tensor
+    scaled: ScaledBox | None = None
+    guesses: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def cube(self) -> Box | ScaledBox:
+        """The map from the box to the unit cube in which samplers move."""
+        return self.scaled or self.prior.box
 
     def __call__(self, U: Tensor) -> Tensor:
         """The log density of `n x d` points of the unit cube; -inf outside it."""
-        inside, box = U.clamp(0, 1), self.prior.box
+        inside, box = U.clamp(0, 1), self.cube
         value = self.log_density(box.untransform(inside)) + box.log_jacobian(inside)
         return torch.where(((U > 0) & (U < 1)).all(-1) & ~value.isnan(), value, -math.inf)
 
@@ -85,7 +96,7 @@ def temper(target: Target, size: int, steps: int) -> Particles:
             break
     if stage == MAX_STAGES - 1:
         warnings.warn("The density is too sharp to temper; the draws may be poor.", stacklevel=2)
-    return Particles(U, target.prior.box.untransform(U), log_mass)
+    return Particles(U, target.cube.untransform(U), log_mass)
 
 
 def resample(log_weights: Tensor, n: int) -> Tensor:
@@ -110,7 +121,7 @@ class _Start:
     UNIFORM = 0.25
 
     def __init__(self, target: Target) -> None:
-        box, d = target.prior.box, target.prior.dim
+        box, d = target.cube, target.prior.dim
         evaluated = box.transform(target.anchors).clamp(1e-9, 1 - 1e-9)
         heights = target(evaluated)
         # A random choice that favours the highest, so that lesser modes have anchors too.
@@ -125,11 +136,16 @@ class _Start:
         )
         log_weights = heights.new_zeros(len(centres) + 1)
         log_weights[-1] = math.log(len(centres) / 4)
-        self.mixture = Mixture(
-            log_weights,
-            torch.cat([centres, prior_mean[None]]),
-            torch.diag_embed(torch.cat([widths, prior_sd[None] + 1e-9])),
-        )
+        means = torch.cat([centres, prior_mean[None]])
+        roots = torch.diag_embed(torch.cat([widths, prior_sd[None] + 1e-9]))
+        if target.guesses is not None:
+            guessed, covariances = target.guesses
+            share = math.log(3 * len(centres) / len(guessed))
+            log_weights = torch.cat([log_weights, torch.full_like(guessed[:, 0], share)])
+            jitter = torch.diag_embed(1e-12 * covariances.diagonal(dim1=-2, dim2=-1))
+            means = torch.cat([means, guessed])
+            roots = torch.cat([roots, torch.linalg.cholesky(covariances + jitter)])
+        self.mixture = Mixture(log_weights, means, roots)
 
     def sample(self, n: int) -> Tensor:
         U = self.mixture.sample(n)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .ledger import Event, Ledger
+from ..storage.ledger import Event, Ledger
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..seeding import derive
+from ..execution.calls import Call, Reply
+from ..execution.workers import Workers
+from ..numerics.seeding import derive
+from ..storage.journal import Journal
+from ..storage.ledger import Evaluation, Event
 from . import outputs
-from .calls import Call, Reply
 from .history import settled
-from .journal import Journal
-from .ledger import Evaluation, Event
 from .planner import Planner
 from .results import IMPOSSIBLE
-from .workers import Workers
 
 logger = logging.getLogger(__name__)
 
@@ -178,7 +178,7 @@ class Loop:
         source = f"The simulator's output at {call.theta.reshape(n, -1)[0].tolist()}"
         try:
             if reply.output is None:
-                raise ValueError(f"{source} is {reply.message}. Return {method._expected}.")
+                raise ValueError(f"{source} is {reply.message}. Return {method.expected}.")
             rows = outputs.as_rows(reply.output, (n,) if self.vectorized else (), method, source)
             variances = outputs.as_variances(reply.variance, n, method, source)
         except ValueError:

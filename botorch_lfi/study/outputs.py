@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..methods.base import Method
-from .ledger import Event
+from ..storage.ledger import Event
 
 
 def as_rows(
@@ -23,7 +23,7 @@ def as_rows(
         each = f"{' x '.join(map(str, leading))} outputs, each " if leading else ""
         raise ValueError(
             f"{source} has shape {output.shape}, but {type(method).__name__} needs {each}"
-            f"{method._expected}."
+            f"{method.expected}."
         )
     return output.reshape(*leading, p)
 

@@ -17,37 +17,46 @@ from torch import Tensor
 
 from ..design.base import State, share_of
 from ..design.candidates import spread
+from ..diagnostics.checks import inside
+from ..diagnostics.summary import FailedEvaluations
 from ..methods.base import Method
+from ..models.contract import Fit
 from ..models.feasibility import FailureRegion, Feasibility, find_region
+from ..models.log_likelihood import LogLikelihoodGP
+from ..models.modes import Core
+from ..numerics.seeding import derive, seeded
 from ..posteriors.base import Posterior, Provenance
-from ..posteriors.diagnostics import inside
-from ..posteriors.summary import Mishaps
 from ..prior import Prior
-from ..seeding import derive, seeded
-from .fitting import Fit, fitted
-from .ledger import Evaluation, Event, Ledger
-from .results import ACCIDENTS, Outcome, Results, outcome_of
+from ..storage.ledger import Evaluation, Event, Ledger
+from .fitting import build, fitted
+from .results import ACCIDENTS, IMPOSSIBLE, Outcome, Results, outcome_of
+from .search import Search
+from .start import Start, from_good_points
 
 _FIT, _DESIGN, _CALL, _DRAWS = range(4)  # Keys of the independent random streams.
+CLIMBING_LAG = 1.0  # Until the posterior is found, its uncertainty is costly and says little.
 
 
 class Planner:
     """Scores, fits and designs for one study."""
 
-    def __init__(self, ledger: Ledger, prior: Prior, method: Method, seed: int) -> None:
-        self.ledger, self.method, self.seed = ledger, method, seed
+    def __init__(
+        self, ledger: Ledger, prior: Prior, method: Method, seed: int, start: Start | None
+    ) -> None:
+        self.ledger, self.method, self.seed, self._start = ledger, method, seed, start
         self._first_prior, self._name = prior, type(method).__name__
         self._outcomes: dict[int, Outcome] = {}
         self._results: tuple[list[int], Results] | None = None
         self._posterior: tuple[Results, Posterior] | None = None
         self._last_model: Model | None = None
+        self._extra_points: int | None = None
 
     @property
     def prior(self) -> Prior:
         """The prior with its box as far as it has grown."""
         box = self._recall("box")
         prior = self._first_prior
-        return prior if box is None else prior._covering(prior.support.new_tensor(box))
+        return prior if box is None else prior.covering(prior.support.new_tensor(box))
 
     def points(self, evaluations: dict[int, Evaluation]) -> Tensor:
         """The `n x d` points of these evaluations."""
@@ -66,7 +75,8 @@ class Planner:
         finished = self.ledger.finished()
         if self._results is None or self._results[0] != list(finished):
             outcomes = [self.outcome(i) for i in finished]
-            self._results = list(finished), Results(self.points(finished), outcomes, self.method)
+            ids = list(finished)
+            self._results = ids, Results(self.points(finished), outcomes, self.method, ids)
         return self._results[1]
 
     def posterior(self) -> Posterior:
@@ -79,13 +89,13 @@ class Planner:
             )
         if self._posterior is None or self._posterior[0] is not results:
             posterior, _, _ = self._learn(results, self._last_fit().to_refine())
-            posterior, notes = posterior._vetted()
-            if self._pressed(posterior).any():
-                notes += (str(inside(posterior._particles.X, posterior.prior)),)
+            posterior, notes = posterior.checked()
+            if self._at_box_edge(posterior).any():
+                notes += (str(inside(posterior.particles.X, posterior.prior)),)
             for note in notes:
                 warnings.warn(note, stacklevel=3)
             self._posterior = results, posterior
-        return self._posterior[1]._with()
+        return self._posterior[1].replaced()
 
     def batch(self, q: int, lag: float = 0.1) -> Event:
         """The event that proposes `q` more points.
@@ -94,18 +104,52 @@ class Planner:
         """
         results, first = self.results(), self.ledger.next_id
         pending = self.points(self.ledger.pending())
-        initial = self.method._initial_size(self.ledger.dim)
-        record: Event
+        record: Event = {}
         with seeded(derive(self.seed, _DESIGN, first)):
-            if len(self.ledger.evaluations) < initial or len(results.train_X) < initial // 2:
-                X, record = spread(self.prior, torch.cat([results.X, pending]), q), {}
-            else:
+            if (X := self._before_model(results, pending, q)) is None:
                 X, record = self._design(results, pending, q, lag)
         proposals = [
             {"id": i, "x": x, "seed": derive(self.seed, _CALL, i)} for i, x in enumerate(X, first)
         ]
         event = {"event": "batch", "repeats": self.method.repeats, "proposals": proposals}
         return event | {"finished": len(results.X)} | record
+
+    def _before_model(self, results: Results, pending: Tensor, q: int) -> Tensor | None:
+        """The next points, if there are too few usable results for a model to choose them."""
+        prior, initial = self.prior, self._initial_size(results)
+        occupied, good = torch.cat([results.X, pending]), results.train_X
+        bad, heights = results.X[~results.having(None)], self.method.heights(results.train_Y)
+        if heights is not None and len(good):
+            hopeless = Core.of(heights, prior.dim).hopeless | (heights <= -1e100)
+            good, bad = good[~hopeless], torch.cat([bad, good[hopeless]])
+        filled = len(self.ledger.evaluations) >= initial
+        if filled and len(good) >= initial // 2:
+            return None
+        if not self.method.design.adaptive and self._start is None:
+            return spread(prior, occupied, q)
+        if filled and len(good) and len(bad):
+            return from_good_points(prior, good, bad, occupied, q)
+        start = self._start or self._told_start(results, heights)
+        return spread(prior, occupied, q) if start is None else start.points(prior, occupied, q)
+
+    def _initial_size(self, results: Results) -> int:
+        """The method's, and the model's extra points once there are results to build one from."""
+        size = self.method.initial_size(self.ledger.dim)
+        if self._extra_points is None and len(results.train_X) >= size // 2:
+            with seeded(0), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # The model that is fitted will give them.
+                model = build(self.method, results.training(), self.prior.covering(results.X))
+            self._extra_points = getattr(model, "extra_initial_points", 0)
+        return size + (self._extra_points or 0)
+
+    def _told_start(self, results: Results, heights: Tensor | None) -> Start | None:
+        """The best of the points that the user has brought."""
+        asked = {p["id"] for batch in self.ledger.batches for p in batch["proposals"]}
+        told = [k for k, i in enumerate(results.train_ids) if i not in asked]
+        if heights is None or not told:
+            return None
+        X = results.train_X[told]
+        return Start(X[(heights[told] + self.prior.log_prob(X)).argmax()[None]].expand(2, -1))
 
     def _design(
         self, results: Results, pending: Tensor, q: int, lag: float
@@ -115,51 +159,58 @@ class Planner:
         learned = time.perf_counter()
         monitor = self._monitor(posterior, lag)
         monitored = time.perf_counter()
-        if self._pressed(posterior).any():
-            posterior = posterior._with(prior=posterior.prior._grown(posterior._particles.X))
+        if not _climbing(posterior) and self._at_box_edge(posterior).any():
+            posterior = posterior.replaced(prior=posterior.prior.grown(posterior.particles.X))
             fit = fit.to_search()
         prior = posterior.prior
         state = State(
             model=posterior.model,
-            prior=prior if feasibility is None else prior._weighted(feasibility.log_chance),
+            prior=prior if feasibility is None else prior.weighted(feasibility.log_chance),
             posterior=posterior,
             X_pending=pending if len(pending) else None,
             step=(self._recall("step") or 0) + 1,
             X_tried=results.X,
         )
-        X, memory = _probes(posterior, q), self._recall("design") or {}
+        X, memory, found = results.X[:0], self._recall("design") or {}, {}
+        if self.method.design.adaptive and _follows(posterior):
+            search = Search(self.ledger, self.method, results, state)
+            X = search.points(q, float(monitor["uncertainty"]), self.ledger.next_id)
+            found = {"search": search.record}
+        if len(X) < q:
+            X = torch.cat([X, _probes(posterior, q - len(X))])
         if len(X) < q:
             method = self.method
-            chosen, memory = method.design._choose(
-                state._awaiting(X), method.acquisition, q - len(X), memory
+            chosen, memory = method.design.choose(
+                state.with_pending(X), method.acquisition, q - len(X), memory
             )
-            X = torch.cat([chosen.detach(), X])
+            X = torch.cat([X, chosen.detach()])
         seconds = {
             "fitting": learned - start,
             "monitoring": monitored - learned,
             "designing": time.perf_counter() - monitored,
         }
         record = {"step": state.step, "box": prior.bounds, "fit": asdict(fit), "design": memory}
-        return X, record | {"monitor": monitor, "seconds": seconds}
+        return X, record | found | {"monitor": monitor, "seconds": seconds}
 
     def _monitor(self, posterior: Posterior, lag: float) -> Event:
         """The rough posterior and its uncertainty. A few new results can hardly move them."""
         last, size = self._recall("monitor"), len(posterior.predictor.train_X)
+        lag = CLIMBING_LAG if _climbing(posterior) else lag
         if last and 0 <= size - last["size"] < max(4, lag * size) and last["method"] == self._name:
             return last
-        cloud = posterior._cloud_on(
-            [posterior._hopeful_target], 128 if posterior.prior.dim <= 3 else 192, 100
+        densities = posterior.density_draws_on(
+            [posterior.upper_bound_target], 128 if posterior.prior.dim <= 3 else 192, 100
         )
-        mean, sd = cloud.moments()
-        found = {"uncertainty": cloud.relative(sd), "mean": mean, "sd": sd}
+        mean, sd = densities.moments()
+        found = {"uncertainty": densities.relative(sd), "mean": mean, "sd": sd}
         return found | {"size": size, "method": self._name}
 
     def _learn(self, results: Results, last: Fit) -> tuple[Posterior, Fit, Feasibility | None]:
         """The posterior, its fit, and where evaluations succeed at all."""
-        prior, size = self.prior._covering(results.X), len(results.X)
+        prior, size = self.prior.covering(results.X), len(results.X)
         with seeded(derive(self.seed, _FIT, size)):
             try:
-                model, fit = fitted(self.method, results, prior, last)
+                model, fit = fitted(self.method, results.training(), prior, last)
             except Exception as error:
                 if self._last_model is None:
                     raise
@@ -167,21 +218,24 @@ class Planner:
                 warnings.warn(message, stacklevel=2)
                 model, fit = self._last_model, last
             self._last_model = model
-            regions = _regions(results, prior)
+            posterior = self.method.build_posterior(model, prior)
+            regions = _regions(results.X, _causes(results, posterior), prior)
             usable = [region for cause, region in regions.items() if cause not in ACCIDENTS]
             causes = tuple(cause for cause in results.causes if cause)
             provenance = Provenance(
                 seed=derive(self.seed, _DRAWS, size),
                 feasibility=Feasibility(prior.box, usable) if usable else None,
-                mishaps=Mishaps(results.X[~results.having(None)], causes) if causes else None,
+                failed=FailedEvaluations(results.X[~results.having(None)], causes)
+                if causes
+                else None,
             )
-            posterior = self.method._posterior(model, prior)._with(provenance)
+            posterior = posterior.replaced(provenance)
         return posterior, fit, Feasibility(prior.box, list(regions.values())) if regions else None
 
-    def _pressed(self, posterior: Posterior) -> Tensor:
+    def _at_box_edge(self, posterior: Posterior) -> Tensor:
         prior = posterior.prior
         cut = prior.bounds != prior.support
-        return prior._pressed(posterior._particles.X) if cut.any() else cut
+        return prior.at_box_edge(posterior.particles.X) if cut.any() else cut
 
     def _last_fit(self) -> Fit:
         return Fit(**self._recall("fit") or {"hyperparameters": {}})
@@ -191,22 +245,49 @@ class Planner:
         return next((batch[key] for batch in reversed(self.ledger.batches) if key in batch), None)
 
 
-def _regions(results: Results, prior: Prior) -> dict[str, FailureRegion]:
+def _follows(posterior: Posterior) -> bool:
+    """Whether its model is of a log-likelihood, in a frame."""
+    return isinstance(posterior.model, LogLikelihoodGP) and posterior.model.frame is not None
+
+
+def _climbing(posterior: Posterior) -> bool:
+    """Whether the posterior is yet to be found. A climb is not held to the search box."""
+    model: Any = posterior.model
+    return _follows(posterior) and not model.core.full
+
+
+def _causes(results: Results, posterior: Posterior) -> list[str | None]:
+    """Those of the results, with hopeless values as impossible if they cut into the posterior."""
+    model: Any = posterior.model
+    if not _follows(posterior) or not (model.core.full and model.core.hopeless.any()):
+        return results.causes
+    heights = posterior.log_prob(model.points)
+    if (
+        heights[model.core.hopeless].max()
+        < heights[model.core.indices].max() - model.core.depth / 2
+    ):
+        return results.causes
+    hopeless = iter(model.core.hopeless.tolist())
+    return [cause or (IMPOSSIBLE if next(hopeless) else None) for cause in results.causes]
+
+
+def _regions(X: Tensor, causes: list[str | None], prior: Prior) -> dict[str, FailureRegion]:
     """The region of each cause that has one. A point lost to another cause is no evidence."""
-    U, regions = prior.box.transform(results.X), {}
-    for cause in sorted({cause for cause in results.causes if cause}):
-        known = results.having(None, cause)
-        if region := find_region(U[known], results.having(cause)[known]):
+    U, regions = prior.box.transform(X), {}
+    for cause in sorted({cause for cause in causes if cause}):
+        rows = [i for i, other in enumerate(causes) if other in (None, cause)]
+        failing = U.new_tensor([causes[i] == cause for i in rows], dtype=torch.bool)
+        if region := find_region(U[rows], failing):
             regions[cause] = region
     return regions
 
 
 def _probes(posterior: Posterior, q: int) -> Tensor:
     """Up to two in five points, on the edge of a failing region where it cuts the posterior."""
-    feasibility = posterior._provenance.feasibility
+    feasibility = posterior.provenance.feasibility
     if feasibility is None:
         return posterior.prior.support[:0]
-    X = posterior._particles.X.unique(dim=0)
+    X = posterior.particles.X.unique(dim=0)
     doubt = feasibility.doubt(X)
     count = min(share_of(q, min(0.4, 10 * float(doubt.mean()))), len(X))
     return X[torch.multinomial(doubt.square() + 1e-30, count)] if count else X[:0]

@@ -6,14 +6,15 @@ import math
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..methods.base import Method, Score
-from ..seeding import derive, seeded
-from .ledger import Evaluation
+from ..numerics.seeding import derive, seeded
+from ..storage.ledger import Evaluation
 
 IMPOSSIBLE = "impossible"
 ACCIDENTS = ("timeout", "crash")  # These say nothing about the parameters.
@@ -63,7 +64,7 @@ def outcome_of(evaluation: Evaluation, method: Method, device: torch.device) -> 
         cause = Counter(cause for cause, _ in faults).most_common(1)[0][0]
         return Outcome(None, cause, next(message for c, message in faults if c == cause))
     with seeded(derive(evaluation.seed, 0, 0)):
-        score = method._score(torch.tensor(np.array(rows), device=device), evaluation.variance)
+        score = method.score(torch.tensor(np.array(rows), device=device), evaluation.variance)
     if (score.values == method.impossible).any():
         return Outcome(None, IMPOSSIBLE)
     numbers = np.array([*score.values.tolist(), score.variance or 0.0])
@@ -73,6 +74,14 @@ def outcome_of(evaluation: Evaluation, method: Method, device: torch.device) -> 
     return Outcome(score, log_yield=math.log(len(rows) / informative))
 
 
+class TrainingData(NamedTuple):
+    """What a model is built from."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+
+
 class Results:
     """`n` finished evaluations, in the order of their proposal.
 
@@ -80,20 +89,27 @@ class Results:
         X: All `n x d` points.
         causes: For each, `None` if it has a finite value.
         train_X, train_Y, train_Yvar: Those with a finite value, for the model.
+        train_ids: Their ids in the ledger.
     """
 
-    def __init__(self, X: Tensor, outcomes: list[Outcome], method: Method) -> None:
+    def __init__(self, X: Tensor, outcomes: list[Outcome], method: Method, ids: list[int]) -> None:
+        self.train_ids = [i for i, outcome in zip(ids, outcomes, strict=True) if outcome.score]
         self.X, self.causes = X, [outcome.cause for outcome in outcomes]
         self._outcomes, self._impossible = outcomes, method.impossible
         scores = [outcome.score for outcome in outcomes if outcome.score]
         self.train_X = X[self.having(None)]
         self._values = X.new_zeros(0, 1)
         if scores:
-            self._values = method._targets(torch.stack([score.values for score in scores]))
+            self._values = method.targets(torch.stack([score.values for score in scores]))
         # Only repeats that give an output can match the data, so their share is a factor.
         log_yields = X.new_tensor([outcome.log_yield for outcome in outcomes if outcome.score])
         self.train_Y = self._values + log_yields[:, None]
         self.train_Yvar = _variances([score.variance for score in scores], X)
+
+    def training(self, rows: Any = ...) -> TrainingData:
+        """Copies of those with a finite value, or of some `rows` of them."""
+        Yvar = None if self.train_Yvar is None else self.train_Yvar[rows].clone()
+        return TrainingData(self.train_X[rows].clone(), self.train_Y[rows].clone(), Yvar)
 
     def having(self, *causes: str | None) -> Tensor:
         """`n` booleans: which evaluations have one of these causes."""

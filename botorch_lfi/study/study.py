@@ -16,22 +16,23 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..extras import optional
-from ..inputs import Device, as_count, as_device, as_matrix
+from ..execution.calls import Simulator, restoring_globals, to_arrays
+from ..execution.workers import workers_for
 from ..methods.base import Method
 from ..models.data import check_size
+from ..numerics.seeding import seeded
 from ..posteriors.base import Posterior
 from ..prior import Prior
-from ..seeding import seeded
+from ..storage.journal import FileJournal, Journal, JournalError
+from ..validation.extras import optional
+from ..validation.inputs import Device, as_count, as_device, as_matrix
 from . import outputs
-from .calls import Simulator, restoring_globals, to_arrays
 from .history import Batch, history_of
-from .journal import FileJournal, Journal, JournalError
 from .loop import Loop
 from .matching import match
 from .planner import Planner
 from .results import IMPOSSIBLE, Failure
-from .workers import workers_for
+from .start import Start
 
 __all__ = ["Study"]
 
@@ -50,6 +51,9 @@ class Study:
         path: A journal file, to which everything is appended as it happens. If it exists, the
             study carries on from it.
         device: Where the models live; by default the prior's.
+        start: Where you believe the posterior to be: a point, or a dict that gives any of the
+            parameters a number or a `(low, high)` range. The search begins there. It does not
+            change the posterior, so a poor guess only costs evaluations.
 
     Example:
         >>> import botorch_lfi as lfi
@@ -67,19 +71,20 @@ class Study:
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
         device: Device = None,
+        start: Any = None,
     ) -> None:
         if not isinstance(method, Method):
             raise TypeError(f"method={method!r:.60}. Pass an instance, such as LogLikelihood().")
         prior = Prior(prior) if device is None else Prior(prior).to(as_device(device))
         check_size(0, prior.dim)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
-        self.method = method
+        self.method, start = method, None if start is None else Start.of(start, prior)
         self._journal = Journal(prior.names, given)
         if path is not None:
             self._journal = FileJournal(path, prior.names, prior.support.cpu().numpy(), given)
             _check_outputs(self._journal, method)
         seed = self._journal.seed if seed is None else given
-        self._planner = Planner(self._journal.ledger, prior, method, seed)
+        self._planner = Planner(self._journal.ledger, prior, method, seed, start)
 
     def __repr__(self) -> str:
         counts = (
@@ -259,7 +264,7 @@ def _check_outputs(journal: FileJournal, method: Method) -> None:
             if len(row) != p and np.isfinite(row).any():
                 raise JournalError(
                     f"{journal.path} holds outputs of {len(row)} numbers, but {name} needs "
-                    f"{method._expected}. Pass a method that suits them, or another path."
+                    f"{method.expected}. Pass a method that suits them, or another path."
                 )
         repeats = evaluation.repeats
         if repeats < method.least_repeats or repeats > method.repeats == 1:

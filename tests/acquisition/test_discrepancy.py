@@ -1,3 +1,4 @@
+import operator
 from functools import partial
 
 import numpy as np
@@ -81,7 +82,9 @@ def test_the_pointwise_rules_against_their_formulas(discrepancy_gp):
 
 def test_the_loss_is_averaged_over_integrated_hyperparameters(distances, bounds):
     model = lfi.DiscrepancyGP(*distances, bounds=bounds, hyperparameters=lfi.gp.NUTS(3, 5, 1)).fit()
-    settings, losses = model._ensemble()[0], []
+    ensemble, losses = model.predictor().model, []
+    names = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+    settings = {name: operator.attrgetter(name)(ensemble) for name in names}
     for i in range(3):
         single = lfi.DiscrepancyGP(*distances, bounds=bounds)
         single.load_state_dict(model.state_dict() | {k: v[i] for k, v in settings.items()})

@@ -84,9 +84,11 @@ def test_equations_38_to_41(gp):
 
 
 @pytest.mark.parametrize("rule", [lfi.IMIQR, lfi.EIV, lfi.MaxIQR, lfi.MaxV])
-def test_a_shifted_log_likelihood_changes_no_value(rule, data, bounds):
+def test_a_shifted_log_likelihood_changes_no_value(rule, gp, data, bounds):
     X, Y, Yvar = data
     a, b = (lfi.LogLikelihoodGP(X, Y + shift, Yvar, bounds=bounds) for shift in (0, -1e6))
+    a.load_state_dict(gp.state_dict())
+    b.load_state_dict(gp.state_dict())
     assert_close(
         rule(a, bounds)(NODES[:, None]), rule(b, bounds)(NODES[:, None]), atol=1e-5, rtol=0
     )

@@ -31,7 +31,7 @@ def state(discrepancy_gp, distances):
 )
 @pytest.mark.parametrize("rule", [lfi.ExpIntVar, lfi.LCB])
 def test_a_batch_is_distinct_and_allowed(chosen, rule, state):
-    X, _ = chosen._choose(state._awaiting(state.X_tried[:2] + 0.1), rule, 6, {})
+    X, _ = chosen.choose(state.with_pending(state.X_tried[:2] + 0.1), rule, 6, {})
     assert X.shape == (6, 2)
     assert torch.pdist(X).min() > 1e-4
     assert state.prior.log_prob(X).isfinite().all()
@@ -39,7 +39,7 @@ def test_a_batch_is_distinct_and_allowed(chosen, rule, state):
 
 def test_each_greedy_point_gains_nearly_as_much_as_the_best_of_a_grid(state):
     acquisition = lfi.ExpIntVar(state.model, state.prior, 0.6)
-    X, _ = design.Greedy(exploration=0)._choose(state, lambda _: acquisition, 6, {})
+    X, _ = design.Greedy(exploration=0).choose(state, lambda _: acquisition, 6, {})
     grid, shares = lfi.quadrature.grid(state.prior, 60)[0][:, None], []
     grid = grid[state.prior.log_prob(grid[:, 0]).isfinite()]
     for i in range(6):
@@ -54,7 +54,7 @@ def test_each_greedy_point_gains_nearly_as_much_as_the_best_of_a_grid(state):
 def test_rand_maxvar_draws_from_the_variance(state):
     grid, _ = lfi.quadrature.grid(state.prior, 100)
     weights = state.posterior.log_variance(grid).softmax(0)
-    X = torch.cat([design.RandMaxVar()._choose(state, None, 2, {})[0] for _ in range(40)])
+    X = torch.cat([design.RandMaxVar().choose(state, None, 2, {})[0] for _ in range(40)])
     sd = (weights @ (grid - weights @ grid) ** 2).sqrt()
     assert ((X.mean(0) - weights @ grid).abs() < 0.35 * sd).all()
     torch.testing.assert_close(X.std(0), sd, rtol=0.25, atol=0)
@@ -62,7 +62,7 @@ def test_rand_maxvar_draws_from_the_variance(state):
 
 def test_the_baselines_follow_the_prior_and_the_box(state):
     spreads = [
-        d._choose(state, None, 500, {})[0][:, 0].std() for d in (design.Random(), design.Uniform())
+        d.choose(state, None, 500, {})[0][:, 0].std() for d in (design.Random(), design.Uniform())
     ]
     assert spreads == pytest.approx([1, state.prior.bounds[:, 0].diff().item() / 12**0.5], rel=0.1)
 
@@ -77,11 +77,28 @@ def test_the_baselines_follow_the_prior_and_the_box(state):
     ],
 )
 def test_botorchs_rules_look_for_small_discrepancies(rule, state):
-    X, _ = design.Greedy(exploration=0)._choose(state, rule, 2, {})
+    X, _ = design.Greedy(exploration=0).choose(state, rule, 2, {})
     assert ((X - torch.tensor([0.5, 4])).norm(dim=-1) < 1.2).all()
 
 
 def test_the_posterior_variance_looks_where_the_gp_knows_least(state):
-    X, _ = design.Greedy(exploration=0)._choose(state, analytic.PosteriorStandardDeviation, 1, {})
+    X, _ = design.Greedy(exploration=0).choose(state, analytic.PosteriorStandardDeviation, 1, {})
     others = state.model.posterior(state.prior.sample(200)).variance
     assert state.model.posterior(X).variance > others.quantile(0.95)
+
+
+@pytest.mark.parametrize("chosen", [design.Greedy, design.Joint])
+def test_botorchs_optimiser_gets_the_whole_batch_and_the_settings(chosen, state, monkeypatch):
+    calls, optimize_acqf = [], design.optimised.optimize_acqf
+
+    def watched(*arguments, **options):
+        calls.append(options)
+        return optimize_acqf(*arguments, **options)
+
+    monkeypatch.setattr(design.optimised, "optimize_acqf", watched)
+    X, _ = chosen(0, num_restarts=4, steps=7).choose(state, lfi.ExpIntVar, 3, {})
+    (call,) = calls
+    assert (call["q"], call["sequential"]) == (3, chosen is design.Greedy)
+    assert (call["num_restarts"], call["options"]["maxiter"], len(X)) == (4, 7, 3)
+    with pytest.raises(ValueError, match="num_restarts=0"):
+        chosen(num_restarts=0)

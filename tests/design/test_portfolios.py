@@ -16,7 +16,7 @@ from botorch_lfi.design.base import Design
 class Always(Design):
     x: float
 
-    def _choose(self, state, rule, q, memory):
+    def choose(self, state, rule, q, memory):
         return state.X_tried.new_full((q, 1), self.x), memory
 
 
@@ -37,9 +37,9 @@ def state():
 
 
 def two_turns(portfolio, before, after):
-    X, memory = portfolio._choose(before, None, 1, {})
+    X, memory = portfolio.choose(before, None, 1, {})
     assert list(memory["probabilities"].values()) == [0.5, 0.5]
-    return int(X > 2), portfolio._choose(after, None, 1, memory)[1]
+    return int(X > 2), portfolio.choose(after, None, 1, memory)[1]
 
 
 def test_hedge_charges_every_nominee(state):
@@ -49,15 +49,15 @@ def test_hedge_charges_every_nominee(state):
 
 
 def test_exp3_charges_only_the_chosen_rule(state):
-    X, memory = Exp3(RULES)._choose(state, None, 8, {})
-    _, memory = Exp3(RULES)._choose(state, None, 1, memory)
+    X, memory = Exp3(RULES).choose(state, None, 8, {})
+    _, memory = Exp3(RULES).choose(state, None, 1, memory)
     assert 0 < (X == 3).sum() < 8
     assert memory["gains"] == pytest.approx([0, -2 * (X == 3).sum().item()], abs=1e-6)
 
 
 def test_a_reward_waits_for_its_result(state):
-    X, memory = Hedge(RULES)._choose(state, None, 1, {})
-    _, memory = Hedge(RULES)._choose(replace(state, X_pending=X), None, 1, memory)
+    X, memory = Hedge(RULES).choose(state, None, 1, {})
+    _, memory = Hedge(RULES).choose(replace(state, X_pending=X), None, 1, memory)
     assert memory["gains"] == [0, 0]
     assert len(memory["bets"]) == 2
 
@@ -68,8 +68,8 @@ def test_explorer_rewards_the_change_in_the_likelihood_and_forgets():
         state_of([0, 2, 4, 1, 3], [10, 20, 30, 9, 11], 4),
     )
     portfolio = Explorer(RULES, warmup=4, forgetting=0.5)
-    X, memory = portfolio._choose(before, None, 1, {})
-    _, memory = portfolio._choose(after, None, 1, memory | {"gains": [2.0, 1.0]})
+    X, memory = portfolio.choose(before, None, 1, {})
+    _, memory = portfolio.choose(after, None, 1, memory | {"gains": [2.0, 1.0]})
     old, new = (state.model.posterior(X) for state in (before, after))
     chances = [
         special.ndtr((9 + 0.05 * 21 - p.mean.item()) / p.variance.sqrt().item()) for p in (old, new)
@@ -85,7 +85,7 @@ def test_lcbei_explores_as_often_as_the_box_is_unexplored():
     state = state_of([0.2, 0.5], [1, 2])
     variance = state.model.posterior(torch.linspace(0, 4, 200)[:, None]).variance.mean()
     share = variance / state.model.covar_module.scale**2
-    _, memory = LCBEI(RULES)._choose(state, None, 1, {})
+    _, memory = LCBEI(RULES).choose(state, None, 1, {})
     assert memory["probabilities"]["Always 1"] == pytest.approx(share.item(), abs=0.05)
 
 

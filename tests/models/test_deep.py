@@ -61,13 +61,14 @@ def test_one_layer_with_no_latent_variable_is_the_exact_gp():
     stack, (U, y), (shift, scale) = model.stack, model._data(), model.units
     H, H_new = (stack.inputs(x, x[:, 0]) for x in (U, new))
     stack.last.inducing.data.copy_(H)
-    (-model.bound() / 8).backward()
-    NGD(stack.last.distribution.parameters(), 8, lr=1).step()
+    with stack.last.natural_parameters() as natural:
+        (-model.bound() / 8).backward()
+        NGD(natural, 8, lr=1).step()
     K = stack.last.kernel(H).to_dense() + stack.noise * torch.eye(8)
     cross = stack.last.kernel(H_new, H).to_dense()
     exact = MultivariateNormal(0 * y, K).log_prob(y) - 8 * scale.log()
     assert_close(model.bound(), exact, atol=1e-3, rtol=0)
-    belief, variance = model._predictor().at(new), 1 - (cross @ K.inverse() * cross).sum(1)
+    belief, variance = model.predictor().at(new), 1 - (cross @ K.inverse() * cross).sum(1)
     assert_close(belief.mean[0], shift + scale * cross @ K.inverse() @ y, atol=1e-4, rtol=0)
     assert_close(belief.variance[0], scale**2 * variance, atol=1e-4, rtol=0)
 
@@ -112,7 +113,7 @@ def test_quantile_lcb_is_deterministic_differentiable_and_honours_pending_points
 
 
 def test_quantile_conditioning_of_a_gaussian_is_a_truncated_normal(discrepancy_gp, bounds):
-    predictor = discrepancy_gp._predictor()
+    predictor = discrepancy_gp.predictor()
     belief, tail = predictor.at(bounds), stats.truncnorm(-np.inf, stats.norm.ppf(0.3))
     mean, variance = LowerTail(predictor, 0.3)(belief)
     np.testing.assert_allclose(
@@ -122,7 +123,7 @@ def test_quantile_conditioning_of_a_gaussian_is_a_truncated_normal(discrepancy_g
 
 
 def test_quantile_conditioning_finds_the_lower_branch(deep_gp):
-    predictor = deep_gp._predictor()
+    predictor = deep_gp.predictor()
     mean, variance = LowerTail(predictor, 0.3)(predictor.at(torch.tensor([[0.5]]).double()))
     assert mean.item() == pytest.approx(1.25, abs=0.1) and variance < 0.01
 

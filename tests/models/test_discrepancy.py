@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.models.objectives import leave_one_out
+from botorch_lfi.numerics.objectives import leave_one_out
 
 LINE = torch.linspace(0, 1, 120, dtype=torch.float64)[:, None]
 
@@ -18,7 +20,7 @@ def test_each_mean_takes_over_far_from_the_data():
 
     def beyond(mean, Y=Y):
         model = lfi.DiscrepancyGP(X, Y, warp=None, mean=mean).fit()
-        assert_close(model._predictor().mean(far)[0], model.posterior(far).mean[0].detach())
+        assert_close(model.predictor().mean(far)[0], model.posterior(far).mean[0].detach())
         return model.posterior(far).mean.item()
 
     assert beyond(lfi.gp.ZeroMean()) == pytest.approx(0, abs=1e-6)
@@ -39,7 +41,7 @@ def test_the_warp_that_makes_the_noise_constant_is_chosen(power, inverse):
 @given(st.sampled_from([0, 0.5, 0.75, 1]), st.lists(st.integers(0, 10**6), min_size=1, max_size=5))
 def test_a_power_is_increasing_and_invertible_for_any_threshold(power, values):
     warp, Y = lfi.gp.Power([power]), torch.tensor(values, dtype=torch.float64) / 1000
-    warp._adapt(Y, Y, Y)
+    warp.anchor(Y, Y, Y)
     probes = torch.cat([Y, Y.new_tensor([-3, 0, 1e-9, 1e7])]).unique().requires_grad_()
     assert (warp(probes).diff() > 0).all()
     assert_close(warp.inverse(warp(probes)), probes)
@@ -61,7 +63,7 @@ def test_varying_noise_follows_the_truth():
     probes = X.new_tensor([[0.1], [0.5], [0.9]])
     truth = 0.05 + 0.5 * probes[:, 0] ** 2
     assert_close(model.noise_variance(probes).sqrt().detach(), truth, rtol=0.25, atol=0)
-    assert_close(model._predictor().noise(probes).mean(0).sqrt(), truth, rtol=0.25, atol=0)
+    assert_close(model.predictor().noise(probes).mean(0).sqrt(), truth, rtol=0.25, atol=0)
 
 
 def test_leave_one_out_against_deleting_each_point():
@@ -80,8 +82,13 @@ def test_each_objective_is_best_at_its_own_fit(distances):
         lfi.DiscrepancyGP(*distances, warp=None, hyperparameters=how).fit()
         for how in (lfi.gp.MAP(), lfi.gp.LeaveOneOut())
     )
-    assert first._loss(first._setting()) < first._loss(second._setting())
-    assert second._loss(second._setting()) < second._loss(first._setting())
+    own, states = (
+        [first.loss(), second.loss()],
+        copy.deepcopy([second.state_dict(), first.state_dict()]),
+    )
+    for model, loss, other in zip((first, second), own, states, strict=True):
+        model.load_state_dict(other)
+        assert loss < model.loss()
 
 
 @pytest.mark.parametrize(
@@ -92,7 +99,7 @@ def test_each_objective_is_best_at_its_own_fit(distances):
 def test_integration_reproduces_a_gaussian(treatment, slack):
     root = torch.eye(6, dtype=torch.float64).roll(1, 0) / 4 + torch.eye(6) / 2
     truth = torch.distributions.MultivariateNormal(torch.arange(6.0).double(), root @ root.T)
-    points, log_weights = treatment._settings(lambda x: -truth.log_prob(x), truth.mean)
+    points, log_weights = treatment.settings(lambda x: -truth.log_prob(x), truth.mean)
     white = (points - truth.mean) @ root.inverse().T
     assert (log_weights.exp() @ white).abs().max() < slack
     assert_close(white.T * log_weights.exp() @ white, torch.eye(6).double(), atol=slack, rtol=slack)

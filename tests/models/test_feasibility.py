@@ -1,14 +1,14 @@
 import pytest
 import torch
 
-from botorch_lfi.box import Box
 from botorch_lfi.models.feasibility import Feasibility, find_region
+from botorch_lfi.priors.box import Box
 
 SQUARE = Box(torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64))
 
 
-def chance(U, struck, at):
-    return Feasibility(SQUARE, [find_region(U, struck)]).log_chance(at).exp()
+def chance(U, failing, at):
+    return Feasibility(SQUARE, [find_region(U, failing)]).log_chance(at).exp()
 
 
 @pytest.mark.parametrize("random_rate", [0.0, 0.1])

@@ -4,34 +4,42 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient
+from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.models.objectives import marginal_likelihood
 from botorch_lfi.models.warps import TailCompression
+from botorch_lfi.numerics.objectives import marginal_likelihood
 
 
 def inside(bounds, *shape):
     return bounds[0] + bounds.diff(dim=0) * torch.rand(*shape, bounds.shape[1], dtype=torch.float64)
 
 
-def test_the_posterior_is_equations_7_to_9(data, bounds, fit):
+@pytest.mark.parametrize("cross_terms", [False, True])
+def test_the_posterior_is_equations_7_to_9(data, bounds, fit, cross_terms):
     X, Y, Yvar = data
-    model = fit(lfi.LogLikelihoodGP(X, Y, Yvar, bounds=bounds, warp=None))
+    paper = {"warp": None, "mean": lfi.gp.QuadraticMean(cross_terms=cross_terms)}
+    model = fit(
+        lfi.LogLikelihoodGP(X, Y, Yvar, input_transform=Normalize(2, bounds=bounds), **paper)
+    )
     kernel, new = model.covar_module, inside(bounds, 6)
     lengthscale = (kernel.lengthscale * bounds.diff(dim=0)).detach()
-    signal = (kernel.scale * kernel.log_amplitude.exp()).detach() ** 2
+    signal = (kernel.scale * kernel.base_kernel.log_amplitude.exp()).detach() ** 2
 
     def k(a, b):
         return signal * (-0.5 * torch.cdist(a / lengthscale, b / lengthscale) ** 2).exp()
 
     def h(x):
         u, v = (2 * (x - bounds[0]) / bounds.diff(dim=0) - 1).T
-        return torch.stack([u**0, u, v, u * u, v * v, u * v])
+        return torch.stack([u**0, u, v, u * u, v * v, u * v])[: 5 + cross_terms]
 
-    b, B_inverse = model.mean_module.coefficients, torch.eye(6) / (10 * kernel.scale) ** 2
+    b, B_inverse = (
+        model.mean_module.coefficients,
+        torch.eye(5 + cross_terms) / (10 * kernel.scale) ** 2,
+    )
     K_inverse, H = torch.linalg.inv(k(X, X) + torch.diag(Yvar[:, 0])), h(X)
     A = torch.linalg.inv(B_inverse + H @ K_inverse @ H.T)
     gamma = A @ (H @ K_inverse @ Y[:, 0] + B_inverse.double() @ b)
@@ -49,8 +57,8 @@ def test_the_objective_is_gpytorchs_and_has_the_right_gradient(gp):
     gp.eval()
     prior = model(*model.train_inputs)
     expected = ExactMarginalLogLikelihood(model.likelihood, model)(prior, model.train_targets) * 25
-    K = prior.covariance_matrix + torch.diag(model.likelihood.noise)
-    assert_close(marginal_likelihood(K, model.train_targets - prior.mean), expected)
+    assert model.kept.all()
+    assert_close(-model.loss(), expected + model.warp.log_slope(model.values).sum())
     A, r = (torch.randn(*s, dtype=torch.float64, requires_grad=True) for s in ((4, 4), (4,)))
     assert torch.autograd.gradcheck(
         lambda A, r: marginal_likelihood(A @ A.T + torch.eye(4), r), (A, r)
@@ -76,7 +84,7 @@ def test_a_cliff_down_to_minus_1e12_leaves_the_mode_alone(fit, shift):
 
 def test_the_slope_of_the_warp_is_its_derivative():
     warp, Y = TailCompression(2), -torch.logspace(0, 8, 9, dtype=torch.float64).requires_grad_()
-    warp._adapt(Y.detach(), torch.zeros(9), torch.zeros(9))
+    warp.anchor(Y.detach(), torch.zeros(9), torch.zeros(9))
     assert_close(torch.autograd.grad(warp(Y).sum(), Y)[0].log(), warp.log_slope(Y))
 
 

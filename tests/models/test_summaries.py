@@ -54,7 +54,7 @@ def test_predictions_against_the_dense_kronecker_gp(linear_summaries):
     assert_close(posterior.distribution.covariance_matrix, covariance, atol=1e-5, rtol=1e-3)
     held_out = (precision @ centred).view(40, 3) @ noise
     assert (
-        np.corrcoef(held_out.norm(dim=-1), model._predictor().residuals().norm(dim=-1))[0, 1] > 0.5
+        np.corrcoef(held_out.norm(dim=-1), model.predictor().residuals().norm(dim=-1))[0, 1] > 0.5
     )
 
 

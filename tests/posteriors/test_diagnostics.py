@@ -4,8 +4,8 @@ import torch
 from torch.distributions import Normal
 
 import botorch_lfi as lfi
+from botorch_lfi.diagnostics.checks import bell_shape, mixed
 from botorch_lfi.models.stock import JointPredictor, predictor_of
-from botorch_lfi.posteriors.diagnostics import bell_shape, mixed
 from botorch_lfi.sampling import Chains
 
 BOX = [(-4, 4), (-4, 4)]

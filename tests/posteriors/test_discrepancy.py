@@ -61,7 +61,7 @@ def test_thresholds_are_in_the_users_units(distances, bounds):
         (None, np.quantile(Y, 0.01)),
         (Quantile(0.2), np.quantile(Y, 0.2)),
         (ShareOfRange(), Y.min() + 0.05 * np.ptp(Y)),
-        (MinimumMean(), model._predictor().mean(grid).min().exp().item()),
+        (MinimumMean(), model.predictor().mean(grid).min().exp().item()),
     ]
     for threshold, expected in cases:
         assert lfi.DiscrepancyPosterior(model, bounds, threshold).threshold == pytest.approx(

@@ -1,5 +1,6 @@
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch.testing import assert_close
 
 import botorch_lfi as lfi
 
-STORED = Path(__file__).parent / "format1"
+STORED = Path(__file__).parent
 
 
 @pytest.fixture
@@ -109,10 +110,30 @@ def test_other_files_and_newer_formats_are_refused(path):
 
 
 @pytest.mark.parametrize("name", ["log_likelihood", "discrepancy", "deep", "summaries"])
-def test_format_1_always_opens_with_the_same_density(name):
-    expected = json.loads((STORED / "expected.json").read_text())
-    posterior = lfi.load_posterior(STORED / f"{name}.json")
+@pytest.mark.parametrize("version", ["format1", "format2"])
+def test_each_format_always_opens_with_the_same_density(version, name, path):
+    expected = json.loads((STORED / version / "expected.json").read_text())
+    posterior = lfi.load_posterior(STORED / version / f"{name}.json")
     np.testing.assert_allclose(posterior.log_prob(expected["X"]), expected[name], rtol=1e-5)
+    assert_round_trip(posterior, path)
+
+
+def test_a_subclass_that_was_saved_in_format_1_opens_in_its_box(path):
+    class Own(lfi.LogLikelihoodGP):
+        pass
+
+    record = json.loads((STORED / "format1" / "log_likelihood.json").read_text())
+    arguments = record["model"].pop("recipe")["arguments"]
+    record["model"]["data"] = {key: arguments[key] for key in ("train_X", "train_Y", "train_Yvar")}
+    path.write_text(json.dumps(record))
+    expected = json.loads((STORED / "format1" / "expected.json").read_text())
+    found = lfi.load_posterior(
+        path,
+        model=partial(
+            Own, prior=lfi.load_posterior(STORED / "format1" / "log_likelihood.json").prior
+        ),
+    )
+    np.testing.assert_allclose(found.log_prob(expected["X"]), expected["log_likelihood"], rtol=1e-5)
 
 
 def test_arviz_gets_the_chains_and_the_names(gp):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from torch.distributions import Normal
@@ -24,11 +26,21 @@ def test_equations_14_and_15_by_sampling_the_gp(gp):
         assert_close(ours.exp(), sampled, rtol=0.02, atol=0)
 
 
-def test_a_study_leaves_out_a_mode_that_is_only_an_extrapolation():
+def rising_at_the_edge(**pieces):
     X = torch.cat([torch.linspace(-2, 2, 20), torch.linspace(5, 9, 10)]).double()[:, None]
     Y = -60 * (1 - (-(X**2) / 20).exp()) + 3 * (X - 5).relu() ** 1.5
-    study = lfi.Study([(-3, 30)], lfi.LogLikelihood(1e-2), seed=0)
+    study = lfi.Study([(-3, 30)], lfi.LogLikelihood(1e-2, **pieces), seed=0)
     study.tell(X, Y)
+    return study
+
+
+def test_a_frame_does_not_extrapolate():
+    assert rising_at_the_edge().posterior().median_estimate().sample(1000).max() < 5
+
+
+def test_a_study_leaves_out_a_mode_that_is_only_an_extrapolation():
+    box = lfi.Prior([(-3, 30)]).box
+    study = rising_at_the_edge(model=partial(lfi.LogLikelihoodGP, input_transform=box))
     with pytest.warns(UserWarning, match="only guessing"):
         posterior = study.posterior()
     assert (posterior.median_estimate().sample(1000) > 10).double().mean() > 0.05

@@ -123,10 +123,10 @@ def test_each_piece_can_be_replaced(study, gaussian, pieces):
 
 def test_a_failed_fit_falls_back_on_the_last_good_one(study, gaussian):
     class Brittle(lfi.LogLikelihoodGP):
-        def _loss(self, setting):
+        def loss(self, *log_prior):
             if len(self.train_targets) > 15:
                 raise torch.linalg.LinAlgError("singular")
-            return super()._loss(setting)
+            return super().loss(*log_prior)
 
     with pytest.warns(UserWarning, match="singular.*last good"):
         posterior = study(lfi.LogLikelihood(model=Brittle)).run(gaussian, 25, progress=False)

@@ -26,14 +26,17 @@ class Data(NamedTuple):
     y: Tensor
 
 
-def bound(stack: Stack, data: Data, proposal: Proposal, samples: int) -> Tensor:
+def bound(
+    stack: Stack, data: Data, proposal: Proposal, samples: int, weight: float = 1.0
+) -> Tensor:
     r"""One unbiased draw of the bound on log p(y).
 
     .. math:: \sum_n \log \frac{1}{K} \sum_k e^{\mathbb{E}_f \log N(y_n \mid f(h_{nk}), \sigma^2)}
         \frac{p(w_{nk})}{q(w_{nk})} - \sum_\ell \mathrm{KL}_\ell
 
     A datum's `K` samples share one draw of each inner layer, as the derivation requires. They are
-    stratified, which lowers the variance and leaves it a bound.
+    stratified, which lowers the variance and leaves it a bound. `weight` multiplies the sum over
+    `n`, for a minibatch.
     """
     (U, y), noise = data, stack.noise
     factors, K = stack.factors(), samples if stack.latent else 1
@@ -47,7 +50,7 @@ def bound(stack: Stack, data: Data, proposal: Proposal, samples: int) -> Tensor:
     if stack.latent:
         terms = terms + (z.square() - w.square()) / 2 + proposal.sd.log()[:, None]
     fit = (terms.logsumexp(-1) - math.log(K)).sum()
-    return fit - sum(layer.divergence() for layer in factors)
+    return weight * fit - sum(layer.divergence() for layer in factors)
 
 
 def latent_nodes(count: int, like: Tensor) -> Tensor:

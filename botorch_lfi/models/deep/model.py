@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.utils.types import DEFAULT, _DefaultType
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import GP
 from torch import Tensor, nn
 
-from ...inputs import as_count, as_points
-from ...seeding import seeded
+from ...numerics.seeding import seeded
+from ...validation.inputs import as_count, as_points, require_instance
+from ..contract import Fit
 from ..data import search_box, spread_out, training_set
+from ..kernels import SquaredExponential
 from ..standalone import StandaloneModel
 from ..warps import Power, Warp, own_warp
 from .bound import Data, bound, matched_proposal, ranked_proposal
 from .layers import Stack, propagate
+from .objective import DeepOutput
 from .posterior import DeepPosterior
 from .predictor import DeepPredictor
 from .training import train
@@ -25,16 +32,21 @@ from .training import train
 __all__ = ["LatentDeepGP"]
 
 MOST_LAYERS, MOST_ROUNDS = 6, 24
+# The growth of the data at which an update trains for longer than one round, and from scratch.
+LONGER_AT, RETRAIN_AT = 1.15, 2.0
+LONGER_ROUNDS = 8
+SETBACK = 1.0  # Nats a datum by which new data may lower the bound before training starts afresh.
 
 
-class LatentDeepGP(StandaloneModel):
+class LatentDeepGP(StandaloneModel, GP):
     r"""For a discrepancy that can take very different values at one point (Aushev et al., 2022).
 
     .. math:: \text{warp}(\Delta) = f(h) + N(0, \sigma^2), \quad h = h_0 + g(h_0), \quad
         h_0 = (\theta, w), \quad w \sim N(0, 1)
 
     Each evaluation has its own latent `w`, and `g` and `f` are sparse GPs. It is trained by
-    importance-weighted variational inference, which `fit` starts.
+    importance-weighted variational inference, which `fit` starts; for a training loop of your own,
+    the objective is `gp.ImportanceWeightedELBO`.
 
     Args:
         train_X: `n x d` parameters.
@@ -47,11 +59,14 @@ class LatentDeepGP(StandaloneModel):
         latent: Whether there is a `w`. The paper's LV-2GP is the default, and its 2GP has none.
         inducing: The inducing points of each layer.
         samples: `K`, the importance samples for each evaluation.
+        covar_module: The last layer's kernel; each inner layer gets a copy. Its inputs are the `d`
+            parameters and then `w`, each with unit variance.
     """
 
-    _reads = "a discrepancy"
-    _sign = -1.0
-    _multimodal = True
+    reads = "a discrepancy"
+    sign = -1.0
+    multimodal = True
+    extra_initial_points = 30  # It takes more points to see two branches than to see one.
     _Y: Tensor
 
     def __init__(
@@ -66,8 +81,10 @@ class LatentDeepGP(StandaloneModel):
         latent: bool = True,
         inducing: int = 32,
         samples: int = 5,
+        covar_module: Kernel | None = None,
     ) -> None:
         super().__init__()
+        require_instance(covar_module, "covar_module", Kernel | None, "MaternKernel()")
         X, Y, prior = training_set(train_X, train_Y, prior)
         if as_count(layers, "layers") > MOST_LAYERS:
             raise ValueError(f"layers={layers}. Pass a number from 1 to {MOST_LAYERS}.")
@@ -76,17 +93,27 @@ class LatentDeepGP(StandaloneModel):
         self.box, self.samples = search_box(X, bounds, prior), as_count(samples, "samples")
         self.warp = own_warp(Power([0.75]) if isinstance(warp, _DefaultType) else warp, X)
         size = as_count(inducing, "inducing")
-        self.stack = Stack(X.shape[-1], bool(latent), int(layers), size).to(X)
+        self.stack = Stack(X.shape[-1], bool(latent), int(layers), size, covar_module).to(X)
         # The targets' mean and spread, and whether it is trained: a warm start needs them too.
         self.units = nn.Parameter(X.new_zeros(2), requires_grad=False)
         self.trained = nn.Parameter(X.new_zeros(()), requires_grad=False)
-        self._prepare()
+        self.adapt()
         with seeded(0):
             self._start_afresh()
 
     @property
     def num_outputs(self) -> int:
         return 1
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The Gaussian noise of the standardised values."""
+        return self.stack.likelihood
+
+    def forward(self, X: Tensor) -> DeepOutput:
+        """The distribution of `warp(f)` at `... x n x d` points."""
+        X = as_points(X, self.train_X.shape[-1])
+        return DeepOutput(X, self.posterior(X))
 
     @property
     def train_targets(self) -> Tensor:
@@ -115,6 +142,19 @@ class LatentDeepGP(StandaloneModel):
         found.append((self._loss(value), self.state_dict()))
         self.load_state_dict(min(found, key=lambda pair: pair[0])[1])
         return self.eval()
+
+    def update(self, last: Fit) -> Fit:
+        """A variational GP learns of new data only by training, so every batch takes some steps."""
+        n = len(self.train_X)
+        if n < RETRAIN_AT * last.searched:
+            if n == last.size and last.refined:
+                return last
+            few = last.refined and n < LONGER_AT * last.size
+            loss = self._refine(rounds=1 if few else LONGER_ROUNDS)
+            if loss / n < last.loss / last.size + SETBACK:
+                return replace(last, size=n, loss=loss, refined=n)
+        self.fit(progress=False)
+        return Fit({}, n, self._refine(rounds=1), n, n)
 
     def _refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
         """Trains on for up to `25 rounds` steps, and returns minus the bound."""
@@ -152,13 +192,16 @@ class LatentDeepGP(StandaloneModel):
 
         return DeepPosterior(X, 3 + len(stack.inner) * stack.width, function)
 
-    def _arguments(self) -> dict[str, Any]:
-        stack, data = self.stack, {"train_X": self.train_X, "train_Y": self._Y, "warp": self.warp}
+    def arguments(self) -> dict[str, Any]:
+        stack = self.stack
+        data: dict[str, Any] = {"train_X": self.train_X, "train_Y": self._Y, "warp": self.warp}
         sizes = {"layers": len(stack.inner) + 1, "inducing": len(stack.last.inducing)}
+        if type(stack.last.kernel) is not SquaredExponential:
+            data["covar_module"] = stack.last.kernel
         return data | sizes | {"latent": stack.latent, "samples": self.samples}
 
-    def _prepare(self) -> None:
-        self.warp._adapt(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
+    def adapt(self) -> None:
+        self.warp.anchor(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
 
     def _data(self) -> Data:
         (shift, scale), U = self.units, self.box.transform(self.train_X)
@@ -180,6 +223,6 @@ class LatentDeepGP(StandaloneModel):
         chosen = torch.cat([spread_out(pool, size // 4 + 1), typical])[:size]
         self.stack.reset(chosen + 0.1 * torch.randn_like(chosen))
 
-    def _predictor(self) -> DeepPredictor:
+    def predictor(self) -> DeepPredictor:
         parts = self.stack, self.box, self.warp, self.units
         return DeepPredictor(*parts, self.train_X, self.train_targets)

@@ -7,9 +7,9 @@ import torch
 from botorch.utils.probability.utils import ndtr
 from torch import Tensor
 
-from ...box import Box
-from ...seeding import seeded
-from ..predictor import CHUNK, TINY, Belief, Predictor
+from ...numerics.seeding import seeded
+from ...priors.box import Box
+from ..predictor import CHUNK, TINY, Prediction, Predictor
 from ..warps import Warp
 from .bound import latent_nodes
 from .layers import Stack
@@ -37,22 +37,22 @@ class DeepPredictor(Predictor):
             shape = len(stack.inner), len(self._nodes), 1, stack.width
             self._base = torch.randn(shape, dtype=targets.dtype, device=targets.device)
 
-    def at(self, X: Tensor) -> Belief:
+    def at(self, X: Tensor) -> Prediction:
         H = self._inputs(X)
         for layer, normals in zip(self._factors[:-1], self._base, strict=True):
             g = layer(H)
             H = H + g.mean.movedim(0, -1) + g.variance().movedim(0, -1).sqrt() * normals
         f = self._factors[-1](H)
         variance = (self._scale.square() * f.variance()[0]).clamp_min(TINY)
-        return Belief(self, X, self._shift + self._scale * f.mean[0], variance, (f, H))
+        return Prediction(self, X, self._shift + self._scale * f.mean[0], variance, (f, H))
 
-    def covariance(self, a: Belief, b: Belief) -> Tensor:
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         return self._scale.square() * a.factors[0].covariance(b.factors[0])[0]
 
-    def blocks(self, belief: Belief, q: int) -> Tensor:
-        runs = self._factors[-1](belief.factors[1].unflatten(1, (-1, q)))
+    def blocks(self, prediction: Prediction, q: int) -> Tensor:
+        runs = self._factors[-1](prediction.factors[1].unflatten(1, (-1, q)))
         covariance = self._scale.square() * runs.covariance(runs)[0]
-        variance = belief.variance.unflatten(1, (-1, q))
+        variance = prediction.variance.unflatten(1, (-1, q))
         return covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
 
     def noise(self, X: Tensor) -> Tensor:
@@ -60,15 +60,17 @@ class DeepPredictor(Predictor):
 
     def paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Draws of the last layer's inducing values; the inner layers keep their fixed draws."""
-        belief = self.at(X)
-        spread = belief.factors[0].spread[0]
+        prediction = self.at(X)
+        spread = prediction.factors[0].spread[0]
         normals = torch.randn_like(spread[0, :1].expand(count, -1))
-        return belief.mean + self._scale * (spread @ normals.T).movedim(-1, 0), belief.noise
+        return prediction.mean + self._scale * (spread @ normals.T).movedim(-1, 0), prediction.noise
 
     def residuals(self) -> Tensor:
         """Normal scores under the predictive distribution. Nothing is left out."""
-        belief = self.at(self.train_X)
-        levels = ndtr((self.targets - belief.mean) / (belief.variance + belief.noise).sqrt())
+        prediction = self.at(self.train_X)
+        levels = ndtr(
+            (self.targets - prediction.mean) / (prediction.variance + prediction.noise).sqrt()
+        )
         return torch.special.ndtri(levels.mean(0).clamp(1e-12, 1 - 1e-12))[:, None]
 
     def _rows(self) -> int:

@@ -5,9 +5,9 @@ import math
 import torch
 from botorch.exceptions.errors import ModelFittingError
 from gpytorch.optim import NGD
-from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..hyperpriors import log_hyperprior
 from .bound import Data, Proposal, bound, matched_proposal
 from .layers import Stack
 
@@ -29,11 +29,12 @@ def train(
 
     `start` is the proposal of the first two rounds.
     """
-    natural = list(stack.last.distribution.parameters())
-    others = [p for p in stack.parameters() if not any(p is other for other in natural)]
-    ngd, adam = NGD(natural, len(data.y), NATURAL_RATE), torch.optim.Adam(others, 0.0, (0.8, 0.99))
     means: list[float] = []
-    with tqdm(total=rounds, desc="Deep GP", unit="round", leave=False, disable=not progress) as bar:
+    bar = tqdm(total=rounds, desc="Deep GP", unit="round", leave=False, disable=not progress)
+    with bar, stack.last.natural_parameters() as natural:
+        others = [p for p in stack.parameters() if not any(p is other for other in natural)]
+        ngd = NGD(natural, len(data.y), NATURAL_RATE)
+        adam = torch.optim.Adam(others, 0.0, (0.8, 0.99))
         for turn in range(rounds):
             guided = start is not None and turn < 2
             proposal = start if start and guided else matched_proposal(stack, data)
@@ -43,7 +44,7 @@ def train(
                 adam.param_groups[0]["lr"] = ADAM_RATE * min((turn * ROUND + step) / 15, 1)
                 value = bound(stack, data, proposal, samples) / len(data.y)
                 stack.zero_grad()
-                (_penalty(stack) / len(data.y) - value).backward()
+                (-log_hyperprior(stack) / len(data.y) - value).backward()
                 ngd.step()
                 adam.step()
                 total += value.detach()
@@ -56,9 +57,3 @@ def train(
                 break
     stack.zero_grad()
     return mean
-
-
-def _penalty(stack: Stack) -> Tensor:
-    """Weak log-normal hyperpriors, which keep a handful of data from degenerate kernels."""
-    logs = [p for name, p in stack.named_parameters() if ".kernel." in name]
-    return torch.cat([p.flatten() for p in logs]).square().sum() / (2 * 1.5**2)

@@ -8,7 +8,7 @@ Lippert, Borgwardt and Stegle, 2013). So all the outputs cost one decomposition.
 import torch
 from torch import Tensor
 
-from ..objectives import factorise
+from ...numerics.objectives import factorise
 
 
 def directions(signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

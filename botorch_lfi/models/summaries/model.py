@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -12,10 +13,11 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor, nn
 
-from ...inputs import as_points, as_tensor, require_finite
+from ...numerics.objectives import descend, factorise
+from ...validation.inputs import as_points, as_tensor, require_finite
+from ..contract import SEARCH_AT, Fit
 from ..data import search_box, training_points
-from ..kernel import Embedder
-from ..objectives import descend, factorise
+from ..embedding import Embedder
 from ..standalone import StandaloneModel
 from .covariances import directions, estimated, shrunk_scatter
 from .predictor import SummaryPredictor
@@ -23,6 +25,7 @@ from .transform import SummaryWarp, dithered, informative, typical
 
 __all__ = ["SummaryGP"]
 
+REFINE_AT = 1.15  # The growth of the data at which the hyperparameters move.
 FITTED = 250  # The hyperparameters are fitted to at most this many evaluations, or 40 a parameter.
 HYPERPRIORS = {  # The mean and standard deviation of each.
     "log_lengthscale": (0.0, 1.5),
@@ -54,8 +57,8 @@ class SummaryGP(StandaloneModel):
         warp: Maps summaries to the scale of `posterior`; `warp.inverse` maps back.
     """
 
-    _reads = "summaries"
-    _sign = -1.0
+    reads = "summaries"
+    sign = -1.0
     train_Y: Tensor
     observed: Tensor | None
 
@@ -96,7 +99,7 @@ class SummaryGP(StandaloneModel):
     @property
     def noise_covariance(self) -> Tensor:
         """`Sigma`, `p x p`, on the scale of `posterior`."""
-        loadings = self._loadings(self._predictor())[0]
+        loadings = self._loadings(self.predictor())[0]
         return loadings.T @ loadings
 
     def fit(self) -> Self:
@@ -107,9 +110,16 @@ class SummaryGP(StandaloneModel):
             self._improve(self._excess(), steps=15)
         return self.eval()
 
-    def _refine(self) -> None:
-        """A short fit from the present values."""
-        self._improve(self._excess(), steps=12)
+    def update(self, last: Fit) -> Fit:
+        """Fits as much as the data that came since the `last` fit call for."""
+        n = len(self.train_X)
+        if n >= SEARCH_AT * last.searched:
+            self.fit()
+            return Fit({}, n, 0.0, n, n)
+        if n >= REFINE_AT * last.refined:
+            self._improve(self._excess(), steps=12)
+            return replace(last, size=n, refined=n)
+        return replace(last, size=n)
 
     def posterior(
         self,
@@ -119,15 +129,15 @@ class SummaryGP(StandaloneModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The joint Gaussian of the warped summaries at `... x q x d` points."""
-        X, predictor = as_points(X, self.train_X.shape[-1]), self._predictor()
-        belief, q = predictor.at(X.reshape(-1, X.shape[-1])), X.shape[-2]
+        X, predictor = as_points(X, self.train_X.shape[-1]), self.predictor()
+        prediction, q = predictor.at(X.reshape(-1, X.shape[-1])), X.shape[-2]
         loadings, offset = (
             t[..., output_indices or slice(None)] for t in self._loadings(predictor)
         )
-        blocks = predictor.blocks(belief, q)
+        blocks = predictor.blocks(prediction, q)
         if observation_noise is True:
             blocks = blocks + torch.diag(torch.ones_like(blocks[0, 0, 0]))
-        mean = (offset + belief.mean.T @ loadings).reshape(*X.shape[:-1], -1)
+        mean = (offset + prediction.mean.T @ loadings).reshape(*X.shape[:-1], -1)
         size = q * len(offset)
         covariance = torch.einsum("hbqr,hi,hj->bqirj", blocks, loadings, loadings)
         covariance = covariance.reshape(*X.shape[:-2], size, size)
@@ -143,10 +153,10 @@ class SummaryGP(StandaloneModel):
         )
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observed}
 
-    def _prepare(self) -> None:
+    def adapt(self) -> None:
         self._cached = None
 
     @torch.no_grad()
@@ -163,7 +173,7 @@ class SummaryGP(StandaloneModel):
         both = torch.cat([warped, self.warp(self._target())[None]]) - self.centre
         self.noise.copy_(torch.diag(both.abs().amax(0).clamp(1e-100, 1e100).square()))
         self.signal.copy_(self.noise)
-        self._prepare()
+        self.adapt()
 
     def _improve(self, excess: Tensor, steps: int) -> None:
         n, d = self.train_X.shape
@@ -182,24 +192,24 @@ class SummaryGP(StandaloneModel):
         )
         self.zero_grad()
         with torch.no_grad():
-            looseness, warped = self._looseness(excess), self.warp(Y)
-            self.centre.copy_(_weighted_mean(warped, looseness))
-            eigenvalues, vectors = self._spectrum(looseness)
-            rotated = vectors.T @ ((warped - self.centre) / looseness[:, None])[:, kept]
+            inflation, warped = self._noise_inflation(excess), self.warp(Y)
+            self.centre.copy_(_weighted_mean(warped, inflation))
+            eigenvalues, vectors = self._spectrum(inflation)
+            rotated = vectors.T @ ((warped - self.centre) / inflation[:, None])[:, kept]
             # The floor is for a summary with no noise, which would make the posterior a point.
             floor = (1e-4 * typical(warped - self.centre, 0.9)[kept]).square()
             found = estimated(rotated, eigenvalues, self.log_ratio.exp(), floor)
             for parameter, matrix in zip((self.signal, self.noise), found, strict=True):
                 parameter[kept[:, None] & kept] = matrix.flatten()
-        self._prepare()
+        self.adapt()
 
     def _loss(self, U: Tensor, Y: Tensor, excess: Tensor) -> Tensor:
         """For `B` proportional to `Sigma`, which then profiles out (Conti and O'Hagan, 2010)."""
-        kept, looseness = self.kept > 0, self._looseness(excess)
+        kept, inflation = self.kept > 0, self._noise_inflation(excess)
         points, warped = self._embedder()(U), self.warp(Y)[:, kept]
-        K = self.log_ratio.exp() * points.covariance(points) + torch.diag(looseness.square())
+        K = self.log_ratio.exp() * points.covariance(points) + torch.diag(inflation.square())
         root, (n, p) = factorise(K), warped.shape
-        centred = warped - _weighted_mean(warped, looseness)
+        centred = warped - _weighted_mean(warped, inflation)
         scatter = shrunk_scatter(torch.linalg.solve_triangular(root, centred, upper=False))
         misfit = p * root.diagonal().log().sum() + n * factorise(scatter).diagonal().log().sum()
         penalty = (self.warp.power - 1).square().sum() / 2
@@ -207,7 +217,7 @@ class SummaryGP(StandaloneModel):
             penalty = penalty + ((self.get_parameter(name) - mean) / sd).square().sum() / 2
         return (misfit + penalty - self.warp.log_slope(Y)[:, kept].sum()) / (n * p)
 
-    def _looseness(self, excess: Tensor) -> Tensor:
+    def _noise_inflation(self, excess: Tensor) -> Tensor:
         return (1 + (self.log_slack.exp() * excess).square()).sqrt()
 
     def _target(self) -> Tensor:
@@ -246,23 +256,23 @@ class SummaryGP(StandaloneModel):
             centre, self.log_lengthscale.exp(), no_amplitude, self.log_trend.exp(), terms
         )
 
-    def _spectrum(self, looseness: Tensor) -> tuple[Tensor, Tensor]:
+    def _spectrum(self, inflation: Tensor) -> tuple[Tensor, Tensor]:
         points = self._embedder()(self.box.transform(self.train_X))
-        values, vectors = torch.linalg.eigh(points.covariance(points) / looseness.outer(looseness))
+        values, vectors = torch.linalg.eigh(points.covariance(points) / inflation.outer(inflation))
         return values.clamp_min(0), vectors
 
     @torch.no_grad()
-    def _predictor(self) -> SummaryPredictor:
+    def predictor(self) -> SummaryPredictor:
         if self._cached is not None and self._cached.train_X is self.train_X:
             return self._cached
         excess, (W, amplitudes), kept = self._excess(), self._whitening(), self.kept > 0
-        looseness, target = self._looseness(excess), self.warp(self._target())
-        spectrum = self._spectrum(looseness)
+        inflation, target = self._noise_inflation(excess), self.warp(self._target())
+        spectrum = self._spectrum(inflation)
         # Sigma is itself an estimate; its inverse is too large by this factor on average.
         h, signal = len(amplitudes), spectrum[0] * amplitudes.median()
-        spare = looseness.pow(-2).sum() - (signal / (1 + signal)).sum() - h - 4
-        inflation = 1 + (h + 1) / spare.clamp_min(1)
-        W = W / inflation.sqrt()
+        spare = inflation.pow(-2).sum() - (signal / (1 + signal)).sum() - h - 4
+        widening = 1 + (h + 1) / spare.clamp_min(1)
+        W = W / widening.sqrt()
         self._cached = SummaryPredictor(
             embed=self._embedder(),
             box=copy.deepcopy(self.box),
@@ -270,7 +280,7 @@ class SummaryGP(StandaloneModel):
             gaps=(self.warp(dithered(self.train_Y)) - target) @ W,
             centre=(self.centre - target) @ W,
             amplitudes=amplitudes,
-            looseness=looseness,
+            inflation=inflation,
             spectrum=spectrum,
             log_jacobian=W[kept].slogdet()[1] + self.warp.log_slope(self._target())[kept].sum(),
         )
@@ -299,5 +309,5 @@ def as_observed(observed: Any, Y: Tensor) -> Tensor:
     return observed.reshape(-1)
 
 
-def _weighted_mean(values: Tensor, looseness: Tensor) -> Tensor:
-    return (-2 * looseness.log()).softmax(0) @ values
+def _weighted_mean(values: Tensor, inflation: Tensor) -> Tensor:
+    return (-2 * inflation.log()).softmax(0) @ values

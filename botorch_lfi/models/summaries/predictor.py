@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...box import Box
-from ..kernel import Embedder
-from ..predictor import CHUNK, TINY, Belief, Predictor
+from ...priors.box import Box
+from ..embedding import Embedder
+from ..predictor import CHUNK, TINY, Prediction, Predictor
 from ..warps import Warp
 
 
@@ -24,8 +24,8 @@ class SummaryPredictor(Predictor):
         gaps: `n x h` whitened summaries, less the observed ones.
         centre: `h` prior means.
         amplitudes: `h` variances of the signal, in rising order.
-        looseness: `n` multiples of the noise's standard deviation.
-        spectrum: The eigenvalues and eigenvectors of the kernel's matrix over `looseness` twice.
+        inflation: `n` multiples of the noise's standard deviation.
+        spectrum: The eigenvalues and eigenvectors of the kernel's matrix over `inflation` twice.
         log_jacobian: From the user's units to these, at the observed summaries.
     """
 
@@ -35,7 +35,7 @@ class SummaryPredictor(Predictor):
     gaps: Tensor
     centre: Tensor
     amplitudes: Tensor
-    looseness: Tensor
+    inflation: Tensor
     spectrum: tuple[Tensor, Tensor]
     log_jacobian: Tensor
 
@@ -44,7 +44,7 @@ class SummaryPredictor(Predictor):
         self.log_weights = torch.full_like(self.centre, -math.log(len(self.centre)))
         self._train = self.embed(self.box.transform(self.train_X))
         eigenvalues, vectors = self.spectrum
-        basis = vectors / self.looseness[:, None]
+        basis = vectors / self.inflation[:, None]
         gains = 1 / (eigenvalues[:, None] + 1 / self.amplitudes)
         self._alpha = basis @ (gains * (basis.T @ (self.gaps - self.centre)))
         precision = basis.square() @ gains
@@ -57,21 +57,24 @@ class SummaryPredictor(Predictor):
         cross = self.embed(self.box.transform(X)).covariance(self._train)
         return (self.centre + cross @ self._alpha).T
 
-    def at(self, X: Tensor) -> Belief:
+    def at(self, X: Tensor) -> Prediction:
         points = self.embed(self.box.transform(X))
         cross = points.covariance(self._train)
         projected = cross @ self._basis
         prior = self.embed.outputscale + points.trend.square().sum(-1, keepdim=True)
         variance = (prior - projected.square() @ self._gains).clamp_min(1e-15 * prior + TINY)
         mean = self.centre + cross @ self._alpha
-        return Belief(self, X, mean.T, (self.amplitudes * variance).T, (points, projected))
+        return Prediction(self, X, mean.T, (self.amplitudes * variance).T, (points, projected))
 
-    def covariance(self, a: Belief, b: Belief) -> Tensor:
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         explained = (a.factors[1] * self._gains.T[:, None]) @ b.factors[1].T
         return self.amplitudes[:, None, None] * (a.factors[0].covariance(b.factors[0]) - explained)
 
-    def blocks(self, belief: Belief, q: int) -> Tensor:
-        runs, projected = belief.factors[0].in_runs(q), belief.factors[1].unflatten(0, (-1, q))
+    def blocks(self, prediction: Prediction, q: int) -> Tensor:
+        runs, projected = (
+            prediction.factors[0].in_runs(q),
+            prediction.factors[1].unflatten(0, (-1, q)),
+        )
         explained = (projected * self._gains.T[:, None, None]) @ projected.mT
         return self.amplitudes[:, None, None, None] * (runs.covariance(runs) - explained)
 
@@ -84,7 +87,7 @@ class SummaryPredictor(Predictor):
     def residuals(self) -> Tensor:
         # Looseness excuses a misfit to the mean; it must not hide what the noise is really like.
         error, variance = self._held_out
-        return error / (variance - self.looseness[:, None].square() + 1).clamp_min(1).sqrt()
+        return error / (variance - self.inflation[:, None].square() + 1).clamp_min(1).sqrt()
 
     def _rows(self) -> int:
         return CHUNK // len(self.train_X)
@@ -102,17 +105,17 @@ class LeadingDirection(Predictor):
         self.train_X, self.targets, self.warp = whole.train_X, whole.targets, whole.warp
         self.log_weights = torch.zeros_like(whole.log_weights[:1])
 
-    def at(self, X: Tensor) -> Belief:
-        belief = self._whole.at(X)
-        total = 1 + belief.variance
-        log_likelihood = -(belief.mean.square() / total + total.log()).sum(0, keepdim=True) / 2
-        return Belief(self, X, log_likelihood, belief.variance[-1:], belief.factors)
+    def at(self, X: Tensor) -> Prediction:
+        prediction = self._whole.at(X)
+        total = 1 + prediction.variance
+        log_likelihood = -(prediction.mean.square() / total + total.log()).sum(0, keepdim=True) / 2
+        return Prediction(self, X, log_likelihood, prediction.variance[-1:], prediction.factors)
 
-    def covariance(self, a: Belief, b: Belief) -> Tensor:
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         return self._last.covariance(a, b)
 
-    def blocks(self, belief: Belief, q: int) -> Tensor:
-        return self._last.blocks(belief, q)
+    def blocks(self, prediction: Prediction, q: int) -> Tensor:
+        return self._last.blocks(prediction, q)
 
     def noise(self, X: Tensor) -> Tensor:
         return self._whole.noise(X)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ...seeding import seeded
+from ...numerics.seeding import seeded
 
 
 class SummaryWarp(nn.Module):

@@ -6,7 +6,7 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from .inputs import Device, as_tensor
+from ..validation.inputs import Device, as_tensor
 
 DECADES = 100.0
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from ..extras import optional
-from ..inputs import as_column
+from ..validation.extras import optional
+from ..validation.inputs import as_column
 from .uncertainty import Uncertainty
 
 BLUE, RED, GREY = "#1f5fa8", "#d1402f", "#444444"
@@ -22,7 +22,7 @@ def corner(
     if truth is not None:
         listed = [truth[name] for name in names] if isinstance(truth, Mapping) else truth
         truth = as_column(listed, d, "truth").tolist()
-    draws, points = uncertainty._draws.cpu().numpy(), evaluated.cpu().numpy()
+    draws, points = uncertainty.draws.cpu().numpy(), evaluated.cpu().numpy()
     ends = np.quantile(draws, [0.001, 0.999], axis=0)
     if truth is not None:
         ends = np.array([np.minimum(ends[0], truth), np.maximum(ends[1], truth)])

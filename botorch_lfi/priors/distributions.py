@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
+from ..numerics.seeding import next_seed
 from .box import as_bounds
-from .seeding import next_seed
 
 
 class Block(Protocol):
@@ -137,6 +138,7 @@ class ScipyBlock:
         self.spread = np.median(np.abs(draws - np.median(draws, 0)), 0)
         limits = distribution.support() if hasattr(distribution, "support") else (-np.inf, np.inf)
         self.support = as_bounds([np.broadcast_to(x, draws.shape[1]) for x in limits], None, device)
+        self._standard = _standard_form(distribution, draws[:, 0])
 
     def sample(self, n: int) -> Tensor:
         draws = self.distribution.rvs(size=n, random_state=np.random.default_rng(next_seed()))
@@ -158,10 +160,38 @@ class ScipyBlock:
         return value + ((X - X.detach()) * X.new_tensor(slope)).sum(-1)
 
     def _logpdf(self, x: np.ndarray) -> np.ndarray:
-        return np.reshape(self.distribution.logpdf(x), len(x))
+        return np.reshape((self._standard or self.distribution).logpdf(x), len(x))
 
     def to(self, device: torch.device) -> ScipyBlock:
         return ScipyBlock(self.distribution, device)
+
+
+@dataclass(frozen=True)
+class _StandardForm:
+    """A scipy family's formula, without the checks that cost ten times as much as it does."""
+
+    family: Any
+    shapes: tuple[Any, ...]
+    loc: float
+    scale: float
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            standard = (x[:, 0] - self.loc) / self.scale
+            return self.family._logpdf(standard, *self.shapes) - np.log(self.scale)
+
+
+def _standard_form(frozen: Any, draws: np.ndarray) -> _StandardForm | None:
+    """Of a scalar distribution, if it gives what the public `logpdf` does at these draws."""
+    try:
+        shapes, loc, scale = frozen.dist._parse_args(*frozen.args, **frozen.kwds)
+        form = _StandardForm(frozen.dist, tuple(map(np.atleast_1d, shapes)), loc, scale)
+        same = np.allclose(
+            form.logpdf(draws[:, None]), frozen.logpdf(draws), rtol=1e-12, atol=1e-12
+        )
+    except (AttributeError, IndexError, TypeError, ValueError):
+        return None
+    return form if same and np.ndim(loc) == np.ndim(scale) == 0 else None
 
 
 def _support_of(distribution: Any) -> Any:

@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError, Executor, Future
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
-from ..inputs import as_count
+from ..validation.inputs import as_count
 from .calls import Call, Reply, Simulator, crashed
 from .processes import ProcessPool, WorkerStartError
 

@@ -40,7 +40,7 @@ def factorise(K: Tensor) -> Tensor:
     return scale * psd_safe_cholesky(K / (scale * scale.mT), jitter=1e-10, max_tries=8)
 
 
-def loose_root(K: Tensor) -> Tensor:
+def psd_root(K: Tensor) -> Tensor:
     """`R` with `R R'` close to `K`, even if rounding has left `K` indefinite."""
     diagonal = K.diagonal(dim1=-2, dim2=-1).abs()
     jitter = 1e-6 * diagonal + 1e-9 * diagonal.amax(-1, keepdim=True)
@@ -53,12 +53,16 @@ def loose_root(K: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def descend(
-    loss: Callable[[], Tensor], free: dict[str, Any], bounds: dict[str, Any], steps: int
+    loss: Callable[[], Tensor],
+    free: dict[str, Any],
+    bounds: dict[str, Any],
+    steps: int,
+    tolerance: float = 1e-5,
 ) -> None:
     """Up to `steps` steps of L-BFGS-B on the parameters `free`, for a loss of order 1."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # At trial points of a line search.
-        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5, "gtol": 1e-3}
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": tolerance, "gtol": 1e-3}
         scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds=bounds, options=options)
 
 

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
+import numpy as np
 import torch
-from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel
-from gpytorch.means import Mean
-from torch import Tensor, nn
-
-TREND_SD = 10.0  # Of each coefficient, in units of the kernel's `scale`.
+from torch import Tensor
 
 
-def monomials(U: Tensor, count: int) -> Tensor:
+def monomials(U: Tensor, count: int | None) -> Tensor:
     """The first `count` of 1, z_i, z_i^2 and z_i z_j for z = 2 U - 1: `... x d -> ... x count`."""
     z, d = 2 * U - 1, U.shape[-1]
     terms = [torch.ones_like(z[..., :1]), z, z * z]
-    if count > 2 * d + 1:
-        terms += [z[..., lag:] * z[..., :-lag] for lag in range(1, d)]
+    if count is None or count > 2 * d + 1:
+        first, second = _pairs(d, U.device)
+        terms.append((z @ first.to(z)) * (z @ second.to(z)))
     return torch.cat(terms, -1)[..., :count]
+
+
+@cache
+def _pairs(dim: int, device: torch.device) -> tuple[Tensor, ...]:
+    """Two `d x p` matrices that pick the factors of each cross term: quicker than indexing."""
+    pairs = [(i + lag, i) for lag in range(1, dim) for i in range(dim - lag)]
+    picks = np.eye(dim)[:, np.array(pairs, dtype=int).reshape(-1, 2).T]
+    return torch.tensor(picks, device=device).unbind(1)
 
 
 def squared_distances(A: Tensor, B: Tensor) -> Tensor:
@@ -98,52 +103,3 @@ class Embedder:
     def nugget(self) -> Tensor:
         """`... x 1`, a noise that keeps the covariance of exact values invertible."""
         return 1e-12 * (self.outputscale + self.terms * self.trend_sd.square())
-
-
-class TrendMean(Mean):
-    """The prior mean `h(x)' b` of the trend, for fixed coefficients `b`."""
-
-    coefficients: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("coefficients", torch.zeros(1, device="cpu"), persistent=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return monomials(x, len(self.coefficients)) @ self.coefficients
-
-
-class TrendKernel(Kernel):
-    r"""Squared exponential plus a marginalised trend (Järvenpää et al., 2021, eq. 6).
-
-    .. math:: k(x, x') = \sigma_f^2 \exp\left(-\sum_i \frac{(x_i - x'_i)^2}{2 \ell_i^2}\right)
-        + B\, h(x)^\top h(x')
-
-    Attributes:
-        scale: Set by the model from its data. `sigma_f` is `scale * exp(log_amplitude)`, and `B`
-            is `(10 scale)^2`.
-        terms: How many monomials `h` has.
-    """
-
-    has_lengthscale = True
-    scale: Tensor
-    centre: Tensor
-
-    def __init__(self, dim: int) -> None:
-        in_logs = Positive(transform=torch.exp, inv_transform=torch.log)
-        super().__init__(ard_num_dims=dim, lengthscale_constraint=in_logs)
-        self.log_amplitude = nn.Parameter(torch.zeros((), device="cpu"))
-        self.register_buffer("scale", torch.ones((), device="cpu"), persistent=False)
-        self.register_buffer("centre", torch.zeros(dim, device="cpu"), persistent=False)
-        self.terms = 1
-
-    def embedder(self, raw_lengthscale: Tensor, log_amplitude: Tensor) -> Embedder:
-        """This kernel at other values of its two parameters."""
-        log_sd, trend_sd = self.scale.log() + log_amplitude, TREND_SD * self.scale
-        return Embedder(self.centre, raw_lengthscale.exp(), log_sd, trend_sd, self.terms)
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
-        embed = self.embedder(self.raw_lengthscale, self.log_amplitude)
-        if diag:
-            return embed(x1).in_runs(1).covariance(embed(x2).in_runs(1))[..., 0, 0]
-        return embed(x1).covariance(embed(x2))

@@ -15,13 +15,16 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..distributions import Flat, TorchBlock
-from ..inputs import as_file
+from ..models.contract import Surrogate
+from ..models.frame import Frame
 from ..models.predictor import Predictor
-from ..models.warps import Power, TailCompression, Warp
+from ..models.warps import CoreCompression, Power, TailCompression, Warp
 from ..prior import Prior
+from ..priors.box import Box
+from ..priors.distributions import Flat, TorchBlock
+from ..validation.inputs import as_file
 
-FORMAT, VERSION = "botorch_lfi posterior", 1
+FORMAT, VERSION = "botorch_lfi posterior", 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,20 +36,25 @@ class Recipe:
 
 
 def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
-    """The model as it is now. One that is not ours is known only by its data and its state."""
+    """The model as it is now. One that involves the user's code has only its data and state."""
     state = {name: value.detach().clone() for name, value in model.state_dict().items()}
-    if type(model).__module__.startswith("botorch_lfi."):
-        return {"recipe": Recipe(type(model).__name__, model._arguments()), "state": state}
+    record = {"state": state, "log_prior": getattr(model, "log_prior", None)}
     data = {"train_X": predictor.train_X, "train_Y": predictor.targets[:, None]}
-    if predictor.known_noise is not None:
-        data["train_Yvar"] = predictor.known_noise[:, None]
-    return {"data": data, "state": state}
+    noise = predictor.known_noise
+    if isinstance(model, Surrogate):
+        arguments = {key: _part(value) for key, value in model.arguments().items()}
+        code = any(isinstance(value, torch.nn.Module) for value in arguments.values())
+        if type(model).__module__.startswith("botorch_lfi.") and not code:
+            return record | {"recipe": Recipe(type(model).__name__, arguments)}
+        data["train_Y"] = arguments["train_Y"].reshape(len(predictor.train_X), -1)
+        noise = arguments.get("train_Yvar")
+    return record | {"data": data if noise is None else data | {"train_Yvar": noise[:, None]}}
 
 
 def prior_recipes(prior: Prior) -> list[Any] | None:
     """Of its independent blocks, or `None` if it involves the user's code."""
     try:
-        return None if prior._constraints else [_block(block) for block in prior._blocks]
+        return None if prior.constraints else [_block(block) for block in prior.blocks]
     except (AttributeError, LookupError):
         return None
 
@@ -98,8 +106,6 @@ def _plain(value: Any) -> Any:
         return {"tensor": flat, "shape": list(value.shape), "boolean": value.dtype == torch.bool}
     if isinstance(value, Recipe):
         return {"class": value.name, "arguments": _plain(value.arguments)}
-    if isinstance(value, Warp):
-        return _plain(_warp(value))
     if dataclasses.is_dataclass(value):
         return _plain(Recipe(type(value).__name__, vars(value)))
     if isinstance(value, dict):
@@ -111,13 +117,17 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _warp(warp: Warp) -> Recipe:
-    if type(warp) is TailCompression:
-        return Recipe(
-            "TailCompression", {"dim": warp.dim, "scales": warp.choices, "slack": warp.slack}
-        )
-    if type(warp) is Power:
-        return Recipe("Power", {"powers": warp.choices})
-    if type(warp) is Warp:
-        return Recipe("Warp", {})
-    raise TypeError(f"A {type(warp).__name__} is code, so it cannot be saved. Save draws instead.")
+def _part(value: Any) -> Any:
+    """The recipe of one of our warps or input transforms. Anything else stays as it is."""
+    name = type(value).__name__
+    if type(value) is TailCompression:
+        return Recipe(name, {"dim": value.dim, "scales": value.choices, "slack": value.slack})
+    if type(value) is CoreCompression:
+        return Recipe(name, {"dim": value.dim})
+    if type(value) is Power:
+        return Recipe(name, {"powers": value.choices})
+    if type(value) is Box:
+        return Recipe(name, {"bounds": value.bounds, "logarithmic": value.logarithmic})
+    if type(value) is Frame:
+        return Recipe(name, {"box": _part(value.box), "support": value.edges})
+    return Recipe(name, {}) if type(value) is Warp else value

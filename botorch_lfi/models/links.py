@@ -1,7 +1,7 @@
 """From a GP of the discrepancy to the chance `p` that a simulation is accepted.
 
 Equations are those of Järvenpää, Gutmann, Pleska, Vehtari and Marttinen (2019). Everything is on
-the model's scale, and `h x m` like the belief.
+the model's scale, and `h x m` like the prediction.
 """
 
 import math
@@ -13,8 +13,8 @@ import torch
 from botorch.utils.probability.utils import log_ndtr, ndtr
 from torch import Tensor
 
-from .models.predictor import Belief
-from .special import log1mexp, log_owens_t_difference, remaining
+from ..numerics.special import log1mexp, log_owens_t_difference, remaining
+from .predictor import Prediction
 
 FAR = 9.0  # Standard deviations that bracket any quantile.
 
@@ -27,18 +27,18 @@ class Link(ABC):
         """The log chance of accepting a discrepancy that is `N(mean, variance)`."""
 
     @abstractmethod
-    def log_spread(self, belief: Belief, unknown: Tensor, learned: Tensor) -> Tensor:
+    def log_spread(self, prediction: Prediction, unknown: Tensor, learned: Tensor) -> Tensor:
         """The log of the expected variance of `p` that is due to a part of the variance of `f`.
 
         That part is `learned`; `unknown` is what is left after it, and the rest came before it.
         """
 
     @abstractmethod
-    def cdf(self, belief: Belief, height: Tensor) -> Tensor:
+    def cdf(self, prediction: Prediction, height: Tensor) -> Tensor:
         """The probability that `p` has at most this height."""
 
     @abstractmethod
-    def bracket(self, belief: Belief) -> tuple[Tensor, Tensor]:
+    def bracket(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
         """Heights between which `p` surely is."""
 
     @abstractmethod
@@ -49,40 +49,40 @@ class Link(ABC):
     def from_height(self, height: Tensor) -> Tensor:
         """The log of `p`."""
 
-    def log_mean(self, belief: Belief) -> Tensor:
+    def log_mean(self, prediction: Prediction) -> Tensor:
         """Eqs. 9 and D.3."""
-        return self.log_chance(belief.mean, belief.variance + belief.noise)
+        return self.log_chance(prediction.mean, prediction.variance + prediction.noise)
 
-    def log_variance(self, belief: Belief, reduction: Tensor | float = 0.0) -> Tensor:
+    def log_variance(self, prediction: Prediction, reduction: Tensor | float = 0.0) -> Tensor:
         """The variance to expect once evaluations remove `reduction`: eqs. 10, 19, D.4 and D.5."""
-        left = remaining(belief.variance, reduction)
-        return self.log_spread(belief, torch.zeros_like(belief.variance), left)
+        left = remaining(prediction.variance, reduction)
+        return self.log_spread(prediction, torch.zeros_like(prediction.variance), left)
 
-    def log_total_variance(self, belief: Belief, reduction: Tensor | float = 0.0) -> Tensor:
+    def log_total_variance(self, prediction: Prediction, reduction: Tensor | float = 0.0) -> Tensor:
         """Eq. 27, `m` values: the mean variance over `h`, plus the variance of the means."""
-        average = belief.predictor.average
-        within = average(self.log_variance(belief, reduction))
-        if len(belief.mean) == 1:
+        average = prediction.predictor.average
+        within = average(self.log_variance(prediction, reduction))
+        if len(prediction.mean) == 1:
             return within
-        means = self.log_mean(belief)
+        means = self.log_mean(prediction)
         mean = average(means)
         gaps = means.maximum(mean) + log1mexp((means - mean).abs() + 1e-15)
         return within.logaddexp(average(2 * gaps))
 
-    def log_quantile(self, belief: Belief, level: float) -> Tensor:
+    def log_quantile(self, prediction: Prediction, level: float) -> Tensor:
         """Of the mixture over `h`, by bisection: `m` values."""
-        weights = belief.predictor.log_weights.exp()
+        weights = prediction.predictor.log_weights.exp()
         with torch.no_grad():
-            lows, highs = self.bracket(belief)
+            lows, highs = self.bracket(prediction)
             low, high = lows.amin(0), highs.amax(0)
             step = 1e-6 * (highs - lows).amin(0)
             for _ in range(55):
                 middle = (low + high) / 2
-                under = weights @ self.cdf(belief, middle) < level
+                under = weights @ self.cdf(prediction, middle) < level
                 low, high = torch.where(under, middle, low), torch.where(under, high, middle)
-            slope = weights @ (self.cdf(belief, low) - self.cdf(belief, low - step)) / step
+            slope = weights @ (self.cdf(prediction, low) - self.cdf(prediction, low - step)) / step
         # This moves nothing, and gives the root its gradient.
-        excess = weights @ self.cdf(belief, low)
+        excess = weights @ self.cdf(prediction, low)
         return self.from_height(
             low - (excess - excess.detach()) / slope.nan_to_num().clamp_min(1e-100)
         )
@@ -97,22 +97,22 @@ class UniformLink(Link):
     def log_chance(self, mean: Tensor, variance: Tensor) -> Tensor:
         return log_ndtr((self.threshold - mean) * variance.rsqrt())
 
-    def log_spread(self, belief: Belief, unknown: Tensor, learned: Tensor) -> Tensor:
-        total, rest = belief.noise + belief.variance, belief.noise + unknown
+    def log_spread(self, prediction: Prediction, unknown: Tensor, learned: Tensor) -> Tensor:
+        total, rest = prediction.noise + prediction.variance, prediction.noise + unknown
         # Owen's limits are the square roots of x / (2 total - x), at `rest` and `rest + learned`.
         after = 2 * total - rest
         before = after - learned
         lower, upper = (rest / after).sqrt(), ((rest + learned) / before).sqrt()
         width = learned * (2 * total / after) / (before * (lower + upper))
-        h = (self.threshold - belief.mean) * total.rsqrt()
+        h = (self.threshold - prediction.mean) * total.rsqrt()
         return log_owens_t_difference(h, lower, width) + math.log(2)
 
-    def cdf(self, belief: Belief, height: Tensor) -> Tensor:
-        gap = belief.noise.sqrt() * height + belief.mean - self.threshold
-        return ndtr(gap * belief.variance.rsqrt())
+    def cdf(self, prediction: Prediction, height: Tensor) -> Tensor:
+        gap = prediction.noise.sqrt() * height + prediction.mean - self.threshold
+        return ndtr(gap * prediction.variance.rsqrt())
 
-    def bracket(self, belief: Belief) -> tuple[Tensor, Tensor]:
-        return self._height(belief, -FAR), self._height(belief, FAR)
+    def bracket(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        return self._height(prediction, -FAR), self._height(prediction, FAR)
 
     def to_height(self, log_p: Tensor) -> Tensor:
         return torch.special.ndtri(log_p.exp().clamp_max(1))
@@ -120,13 +120,15 @@ class UniformLink(Link):
     def from_height(self, height: Tensor) -> Tensor:
         return log_ndtr(height)
 
-    def log_quantile(self, belief: Belief, level: float) -> Tensor:
-        if len(belief.mean) > 1:
-            return super().log_quantile(belief, level)
-        return log_ndtr(self._height(belief, NormalDist().inv_cdf(level))[0])
+    def log_quantile(self, prediction: Prediction, level: float) -> Tensor:
+        if len(prediction.mean) > 1:
+            return super().log_quantile(prediction, level)
+        return log_ndtr(self._height(prediction, NormalDist().inv_cdf(level))[0])
 
-    def _height(self, belief: Belief, z: float) -> Tensor:
-        return (self.threshold - belief.mean + z * belief.variance.sqrt()) * belief.noise.rsqrt()
+    def _height(self, prediction: Prediction, z: float) -> Tensor:
+        return (
+            self.threshold - prediction.mean + z * prediction.variance.sqrt()
+        ) * prediction.noise.rsqrt()
 
 
 @dataclass(frozen=True)
@@ -140,25 +142,25 @@ class GaussianLink(Link):
         total = variance + self.variance
         return -0.5 * ((mean - self.centre).square() / total + (2 * math.pi * total).log())
 
-    def log_spread(self, belief: Belief, unknown: Tensor, learned: Tensor) -> Tensor:
+    def log_spread(self, prediction: Prediction, unknown: Tensor, learned: Tensor) -> Tensor:
         # E[E(p | a part u of the variance)^2] = exp(-gap / (T + u)) / (2 pi sqrt(T^2 - u^2)).
-        noise, gap = belief.noise + self.variance, (belief.mean - self.centre).square()
-        known = belief.variance - unknown
-        wide, narrow = noise + belief.variance + known, noise + unknown
+        noise, gap = prediction.noise + self.variance, (prediction.mean - self.centre).square()
+        known = prediction.variance - unknown
+        wide, narrow = noise + prediction.variance + known, noise + unknown
         rise = gap * learned / (wide * (wide - learned))
         rise = rise + 0.5 * (learned * (2 * known - learned) / (wide * narrow)).log1p()
         return log1mexp(rise) - gap / wide - 0.5 * (wide * narrow).log() - math.log(2 * math.pi)
 
-    def cdf(self, belief: Belief, height: Tensor) -> Tensor:
-        depth = (self.log_chance(self.centre, belief.noise) - height).clamp_min(1e-300)
-        radius = (2 * (belief.noise + self.variance) * depth).sqrt()
-        gap, sd = belief.mean - self.centre, belief.variance.sqrt()
+    def cdf(self, prediction: Prediction, height: Tensor) -> Tensor:
+        depth = (self.log_chance(self.centre, prediction.noise) - height).clamp_min(1e-300)
+        radius = (2 * (prediction.noise + self.variance) * depth).sqrt()
+        gap, sd = prediction.mean - self.centre, prediction.variance.sqrt()
         return ndtr((gap - radius) / sd) + ndtr((-gap - radius) / sd)
 
-    def bracket(self, belief: Belief) -> tuple[Tensor, Tensor]:
-        gap, reach = (belief.mean - self.centre).abs(), FAR * belief.variance.sqrt()
+    def bracket(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        gap, reach = (prediction.mean - self.centre).abs(), FAR * prediction.variance.sqrt()
         far, near = self.centre + gap + reach, self.centre + (gap - reach).relu()
-        return self.log_chance(far, belief.noise), self.log_chance(near, belief.noise)
+        return self.log_chance(far, prediction.noise), self.log_chance(near, prediction.noise)
 
     def to_height(self, log_p: Tensor) -> Tensor:
         return log_p

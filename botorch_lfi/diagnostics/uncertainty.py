@@ -1,0 +1,155 @@
+"""How far the posterior could move with more evaluations (Järvenpää et al., 2021, eq. 10)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..sampling.smc import Target, temper
+
+LEVEL = 0.9
+
+
+@dataclass(frozen=True)
+class DensityDraws:
+    """The posteriors of `k` functions drawn from the model, on `m` shared points.
+
+    Attributes:
+        X: `m x d` points.
+        log_estimate: `m` log-weights of the estimate; their sum is its evidence.
+        log_draws: `k x m`, the same under each function.
+    """
+
+    X: Tensor
+    log_estimate: Tensor
+    log_draws: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        targets: Sequence[Target],
+        size: int,
+        log_prob: Callable[[Tensor], Tensor],
+        log_draws: Callable[[Tensor], Tensor],
+    ) -> DensityDraws:
+        """On `size` points from each target, weighted as draws from their mixture."""
+        parts = [temper(target, size, steps=2 + target.prior.dim // 3) for target in targets]
+        X = torch.cat([part.X for part in parts])
+        shares = [t.log_density(X) - p.log_mass for t, p in zip(targets, parts, strict=True)]
+        log_cell = -torch.stack(shares).logsumexp(0) - math.log(size)
+        return cls(X, log_prob(X) + log_cell, log_draws(X) + log_cell)
+
+    @cached_property
+    def shifts(self) -> Tensor:
+        """`2 x k x d`: each function's means and standard deviations, less the estimate's.
+
+        Most of the error of having few points cancels in the difference.
+        """
+        weights = torch.cat([self.log_estimate[None], self.log_draws]).softmax(-1)
+        centred = self.X - weights[0] @ self.X
+        mean = weights @ centred
+        moments = torch.stack([mean, (weights @ centred.square() - mean.square()).relu().sqrt()])
+        return moments[:, 1:] - moments[:, :1]
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The estimate's `d` means and standard deviations."""
+        weights = self.log_estimate.softmax(0)
+        mean = weights @ self.X
+        return mean, (weights @ (self.X - mean).square()).sqrt()
+
+    def relative(self, sd: Tensor) -> float:
+        """The largest standard error of a mean or standard deviation, as a share of `sd`."""
+        return float((_standard_error(self.shifts, dim=1) / sd).nan_to_num(1e6, 1e6).max())
+
+    def evidence_error(self) -> Tensor:
+        """The standard error of the log evidence."""
+        return _standard_error(self.log_draws.logsumexp(-1) - self.log_estimate.logsumexp(0), dim=0)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """90% intervals for what unlimited evaluations would give. They trust the model's assumptions.
+
+    Attributes:
+        mean: `2 x d` lower and upper limits of each posterior mean.
+        sd: `2 x d` limits of each posterior standard deviation.
+        relative: The largest standard error among them, in posterior standard deviations. This is
+            what `tolerance=` bounds.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    relative: float
+    _cloud: DensityDraws = field(repr=False)
+    _draws: Tensor = field(repr=False)
+
+    @classmethod
+    def of(cls, densities: DensityDraws, draws: Tensor) -> Uncertainty:
+        """Around the moments of `n x d` draws from the estimate."""
+        sd, mean = torch.std_mean(draws, 0)
+        by_mean, by_sd = (_interval(shifts) for shifts in densities.shifts)
+        return cls(mean + by_mean, (sd + by_sd).relu(), densities.relative(sd), densities, draws)
+
+    @property
+    def draws(self) -> Tensor:
+        """The `n x d` draws of the estimate that the intervals are about."""
+        return self._draws
+
+    def marginal(self, index: int, size: int = 200) -> tuple[Tensor, Tensor, Tensor]:
+        """A parameter's marginal density: `size` values of it, the estimate, and `2 x size` limits.
+
+        The density is smoothed by a Gaussian kernel, reflected at the ends of the draws.
+        """
+        x, densities = self._draws[:, index], self._cloud
+        low, high = x.quantile(x.new_tensor([0.001, 0.999]))
+        grid = low + (high - low) * torch.linspace(0, 1, size, dtype=x.dtype, device=x.device)
+        # The width follows the gaps between quantiles, which suits separate modes too.
+        quantiles = x.quantile(torch.linspace(0.05, 0.95, 10, dtype=x.dtype, device=x.device))
+        width = (0.7 * quantiles.diff().median()).maximum((high - low) / size)
+
+        def kernel(points: Tensor) -> Tensor:
+            images = torch.stack([points, 2 * x.min() - points, 2 * x.max() - points])
+            bumps = (-((images[..., None] - grid) / width).square().clamp_max(400) / 2).exp()
+            return bumps.sum(0) / (width * math.sqrt(2 * math.pi))
+
+        estimate, bumps = kernel(x).mean(0), kernel(densities.X[:, index])
+        ratios = (densities.log_draws.softmax(-1) @ bumps) / (
+            densities.log_estimate.softmax(0) @ bumps + 1e-300
+        )
+        return grid, estimate, estimate * _interval(ratios)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log of the posterior's normalising constant. `float()` of it is `value`.
+
+    Attributes:
+        value: The estimate.
+        error: Its standard error, from the model's uncertainty and the sampler's together.
+    """
+
+    value: float
+    error: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec or '.2f'}} ± {self.error:{spec or '.2f'}}"
+
+    def __str__(self) -> str:
+        return format(self)
+
+
+def _interval(values: Tensor) -> Tensor:
+    return values.quantile(values.new_tensor([1 - LEVEL, 1 + LEVEL]) / 2, dim=0)
+
+
+def _standard_error(shifts: Tensor, dim: int) -> Tensor:
+    """From the 90% quantile of their sizes, so that one wild function does not set it."""
+    return shifts.abs().quantile(LEVEL, dim=dim) / 1.645

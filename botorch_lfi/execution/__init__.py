@@ -1,0 +1,1 @@
+"""Calls of the simulator: in this process, in local workers, or on an executor."""

@@ -1,0 +1,84 @@
+"""What a study needs of a model, and what one fit hands to the next."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from gpytorch.mlls import MarginalLogLikelihood
+
+from .predictor import Predictor
+
+# The growth of the data at which hyperparameters are refined, and searched for afresh.
+REFINE_AT, SEARCH_AT = 1.1, 1.5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The record of a fit; it is journalled.
+
+    Attributes:
+        hyperparameters: The model's parameters, as nested lists.
+        size: The number of evaluations that it had.
+        loss: Its loss, if it reports one.
+        refined: The number of evaluations when the hyperparameters last moved.
+        searched: The number when they last started from their defaults too.
+    """
+
+    hyperparameters: dict[str, Any]
+    size: int = 0
+    loss: float = 0.0
+    refined: int = 0
+    searched: int = 0
+
+    def to_refine(self) -> Fit:
+        """The same, for a fit that must move the hyperparameters."""
+        return replace(self, refined=0)
+
+    def to_search(self) -> Fit:
+        """The same, for a fit that must try the defaults too."""
+        return replace(self, searched=0)
+
+
+class Surrogate(ABC):
+    """A BoTorch model that fits itself. `stock.py` stands in for these methods on any other.
+
+    Attributes:
+        reads: What it models, which a method checks before any simulation.
+        multimodal: Whether its value at one point can have several modes.
+        extra_initial_points: How many more prior draws it needs than a plain GP.
+    """
+
+    reads: str
+    multimodal = False
+    extra_initial_points = 0
+
+    @abstractmethod
+    def fit(self) -> Self:
+        """Fits from scratch."""
+
+    @abstractmethod
+    def update(self, last: Fit) -> Fit:
+        """Fits as much as the data that came since the `last` fit call for."""
+
+    @abstractmethod
+    def adapt(self) -> None:
+        """Brings all that follows from the data and the hyperparameters up to date."""
+
+    @abstractmethod
+    def predictor(self) -> Predictor:
+        """A frozen view of the model, with its factors cached."""
+
+    @abstractmethod
+    def arguments(self) -> dict[str, Any]:
+        """What rebuilds the model, up to its `state_dict`; a saved posterior records both."""
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """BoTorch's hook, by which `fit_gpytorch_mll` reaches `fit`."""
+        if ignored := [name for name, value in options.items() if value]:
+            name = type(self).__name__
+            warnings.warn(f"{name} fits itself, and ignores {', '.join(ignored)}.", stacklevel=3)
+        self.fit()
+        return mll.eval()

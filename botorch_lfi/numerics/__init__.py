@@ -1,0 +1,1 @@
+"""Special functions, factorisations and random streams."""

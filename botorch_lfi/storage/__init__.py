@@ -1,0 +1,1 @@
+"""The journal and the saved posterior. docs/storage.md has their formats."""

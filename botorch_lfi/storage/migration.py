@@ -1,0 +1,50 @@
+"""Brings the JSON of an older saved posterior up to the present version."""
+
+from typing import Any
+
+import numpy as np
+
+Record = dict[str, Any]
+_LAST_LAYER = "stack.last.distribution."
+
+
+def upgraded(record: Record) -> Record:
+    """The same posterior, in the present version of the format."""
+    if record["version"] == 1:
+        record = record | {"version": 2, "model": _model_from_1(record["model"])}
+        failed = record.pop("mishaps")
+        record["failed"] = failed and failed | {"class": "FailedEvaluations"}
+    return record
+
+
+def _model_from_1(model: Record) -> Record:
+    """The exact GPs of version 1 worked in the search box, and had their kernel built in."""
+    state = model["state"]
+    if "log_noise" in state and "covar_module.log_amplitude" in state:
+        state = {
+            key.replace("covar_module.", "covar_module.base_kernel."): value
+            for key, value in state.items()
+        }
+    if f"{_LAST_LAYER}natural_mat" in state:
+        state = _with_moments(state)
+    if "recipe" not in model:
+        return model | {"state": state, "log_prior": None}
+    name, arguments = model["recipe"]["class"], dict(model["recipe"]["arguments"])
+    log_prior = arguments.pop("log_prior", None)
+    if name in ("LogLikelihoodGP", "DiscrepancyGP"):
+        box = {key: state[f"input_transform.{key}"] for key in ("bounds", "logarithmic")}
+        arguments["input_transform"] = {"class": "Box", "arguments": box}
+    recipe = {"class": name, "arguments": arguments}
+    return {"recipe": recipe, "state": state, "log_prior": log_prior}
+
+
+def _with_moments(state: Record) -> Record:
+    """The deep GP of version 1 kept its last layer in natural parameters."""
+    state = dict(state)
+    vector, matrix = (state.pop(f"{_LAST_LAYER}natural_{name}") for name in ("vec", "mat"))
+    covariance = np.linalg.inv(-2 * np.reshape(matrix["tensor"], matrix["shape"][1:]))
+    mean, root = covariance @ vector["tensor"], np.linalg.cholesky((covariance + covariance.T) / 2)
+    return state | {
+        f"{_LAST_LAYER}variational_mean": vector | {"tensor": mean.tolist()},
+        f"{_LAST_LAYER}chol_variational_covar": matrix | {"tensor": root.flatten().tolist()},
+    }

@@ -1,0 +1,114 @@
+"""Where a search begins: the points that are chosen before there is a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..design.candidates import farthest, nearby, prior_draws, spread
+from ..numerics.seeding import seeded
+from ..prior import Prior
+from ..validation.inputs import as_tensor
+
+ANYWHERE = 4  # One point in this many comes from the whole prior, in case the start is poor.
+# The distances from a guess, in the box's unit cube. Its error is unknown, so they span decades.
+NEAREST, FARTHEST = 0.003, 0.3
+
+
+@dataclass(frozen=True)
+class Start:
+    """What the user believes.
+
+    Attributes:
+        limits: `2 x d` ranges; both rows are equal for a number, and NaN for no prediction.
+    """
+
+    limits: Tensor
+
+    @classmethod
+    def of(cls, start: Any, prior: Prior) -> Start:
+        """From a point, or from a dict of numbers and `(low, high)` ranges."""
+        if hasattr(start, "keys"):
+            beliefs = {str(name): start[name] for name in start.keys()}  # noqa: SIM118
+        else:
+            point = as_tensor(start, "start").squeeze()
+            if point.numel() != prior.dim or point.ndim > 1:
+                raise ValueError(
+                    f"start={start!r:.80}. Pass one number for each of {prior.names}, or a dict "
+                    "that gives some of them a number or a (low, high) range."
+                )
+            beliefs = dict(zip(prior.names, point.reshape(-1), strict=True))
+        found = cls(_limits(beliefs, prior))
+        with seeded(0):
+            if not len(found._allowed(prior, found._centres(prior, 4096))):
+                raise ValueError(
+                    f"start={start!r:.80} is outside the prior: it has no mass there. Check the "
+                    "prior's constraint, or give another start."
+                )
+        return found
+
+    def points(self, prior: Prior, occupied: Tensor, q: int) -> Tensor:
+        """`q x d` points of the initial design, after the `occupied` ones."""
+        exact = self.limits[0] == self.limits[1]
+        for _ in range(q):
+            if len(occupied) % ANYWHERE == ANYWHERE - 1:
+                X = prior_draws(prior, 6)
+            else:
+                X = self._allowed(prior, self._centres(prior, 4096))[:6]
+                X = X if len(X) else prior_draws(prior, 6)
+                if (occupied[:, exact] == self.limits[0, exact]).all(-1).any() and exact.any():
+                    moved = nearby(prior, X[:1], _log_uniform(NEAREST, FARTHEST, X[:1, 0]))
+                    X = torch.cat([self._allowed(prior, torch.where(exact, moved, X[:1])), moved])[
+                        :1
+                    ]
+            occupied = torch.cat([occupied, farthest(prior, X, occupied)])
+        return occupied[-q:]
+
+    def _centres(self, prior: Prior, n: int) -> Tensor:
+        """Uniform on the ranges, in the box's scales, and from the prior for the rest."""
+        X, (low, high) = prior_draws(prior, n), prior.box.transform(self.limits)
+        within = prior.box.untransform(low + (high - low) * torch.rand_like(X))
+        return torch.where(self.limits[0].isnan(), X, torch.clamp(within, *self.limits))
+
+    @staticmethod
+    def _allowed(prior: Prior, X: Tensor) -> Tensor:
+        return X[prior.log_prob(X) > -math.inf]
+
+
+def from_good_points(prior: Prior, good: Tensor, bad: Tensor, occupied: Tensor, q: int) -> Tensor:
+    """`q x d` points, most of them about the few `good` ones, and nearer than any `bad` one."""
+    centres = good[torch.randint(len(good), (q,), device=good.device)]
+    room = torch.cdist(prior.box.transform(centres), prior.box.transform(bad)).amin(-1)
+    radii = room.clamp(1e-9, FARTHEST) * _log_uniform(0.05, 1.0, room)
+    anywhere = (torch.arange(q, device=good.device) + len(occupied)) % ANYWHERE == ANYWHERE - 1
+    return torch.where(anywhere[:, None], spread(prior, occupied, q), nearby(prior, centres, radii))
+
+
+def _log_uniform(low: float, high: float, like: Tensor) -> Tensor:
+    return low * (high / low) ** torch.rand_like(like)
+
+
+def _limits(beliefs: Mapping[str, Any], prior: Prior) -> Tensor:
+    """`2 x d`, with each range cut to the prior's support."""
+    if unknown := [name for name in beliefs if name not in prior.names]:
+        raise ValueError(f"start has the name {unknown[0]!r}. The parameters are {prior.names}.")
+    columns = []
+    for name, (lower, upper) in zip(prior.names, prior.support.T.tolist(), strict=True):
+        if name not in beliefs:
+            columns.append([math.nan, math.nan])
+            continue
+        values = as_tensor(beliefs[name], f"start[{name!r}]").reshape(-1).tolist()
+        given = f"start gives {name!r} {values[0] if len(values) == 1 else tuple(values)}"
+        if len(values) not in (1, 2) or not -math.inf < values[0] <= values[-1] < math.inf:
+            raise ValueError(f"{given}. Pass a finite number, or a finite (low, high) range.")
+        if values[0] > upper or values[-1] < lower:
+            raise ValueError(
+                f"{given}, which is outside the prior. Choose it between {lower:g} and {upper:g}."
+            )
+        columns.append([max(values[0], lower), min(values[-1], upper)])
+    return prior.support.new_tensor(columns).T
