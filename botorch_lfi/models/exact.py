@@ -26,7 +26,7 @@ from .kernels import Features, SquaredExponential, SurrogateKernel
 from .means import Trend
 from .noise import DerivedNoise, interpolated, placeholder
 from .predictor import ExactPredictor, frozen_copy, training_inputs
-from .schedule import WARM_STEPS, keep_up, search
+from .schedule import ROUGH, WARM_STEPS, keep_up, search
 from .warps import Warp, own_warp
 
 IGNORED = 1e60  # The noise variance of an evaluation that the GP leaves out.
@@ -62,7 +62,6 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
     _view: tuple[Tensor, ExactPredictor] | None = None
     sign = 1.0  # -1 if low values are the good ones.
     search_at = SEARCH_AT
-    tolerance = 0.001  # The gain in nats below which a fit takes no further step.
     usual_noise = 1.0  # The hyperprior's median, in the units of `_learned_noise`.
 
     def __new__(cls, train_X: Any = None, train_Y: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -399,7 +398,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
 
     # The fit.
 
-    def refine(self, steps: int = WARM_STEPS) -> float:
+    def refine(self, steps: int = WARM_STEPS, tolerance: float = ROUGH) -> float:
         """Takes up to `steps` steps from the present hyperparameters, and returns the loss."""
         self.train()
         free, bounds = self._free_parameters()
@@ -414,7 +413,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
                 free,
                 bounds,
                 steps,
-                self.tolerance / count,
+                tolerance / count,
             )
             self.zero_grad()
             self.adapt()

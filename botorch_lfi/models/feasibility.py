@@ -45,7 +45,9 @@ class FailureRegion:
             [spread_out(Z[side].asinh(), CENTRES // 2).sinh() for side in (failing, ~failing)]
         )
         self._shapes = U.new_tensor(SHAPES)[..., None, None]
-        gram = self._correlation(self._centres)
+        # A run that has closed in leaves some centres millions of spreads from the rest, and only
+        # plain differences keep the digits of their distances.
+        gram = self._correlation((self._centres[:, None] - self._centres).square().sum(-1))
         identity = torch.eye(gram.shape[-1], dtype=U.dtype, device=U.device)
         root = torch.linalg.cholesky(gram + 1e-6 * identity)
         self._whiten = torch.linalg.solve_triangular(root, identity, upper=False).mT
@@ -62,14 +64,15 @@ class FailureRegion:
         variance = ((features @ self._covariance) * features).sum(-1).clamp_min(1e-12)
         return (features @ self._mean)[0, :, 0], variance[0]
 
-    def _correlation(self, Z: Tensor) -> Tensor:
+    def _correlation(self, squared: Tensor) -> Tensor:
         # The rational quadratic has a long reach, for points spread over several scales.
-        return (1 + squared_distances(Z, self._centres) / self._shapes[:, 2].square()).rsqrt()
+        return (1 + squared / self._shapes[:, 2].square()).rsqrt()
 
     def _features(self, U: Tensor) -> Tensor:
         Z = (U - self._centre) / self._spread
         linear = torch.cat([torch.full_like(Z[:, :1], 2.0), Z], -1) * self._shapes[:, 0]
-        return torch.cat([linear, self._correlation(Z) @ self._whiten * self._shapes[:, 1]], -1)
+        curved = self._correlation(squared_distances(Z, self._centres)) @ self._whiten
+        return torch.cat([linear, curved * self._shapes[:, 1]], -1)
 
 
 class Feasibility:

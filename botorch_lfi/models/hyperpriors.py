@@ -16,6 +16,12 @@ REACH = 4.5  # Standard deviations within which a fit stays, which keeps exponen
 class Hyperprior(NormalPrior):
     """The prior of the parameter whose name it is registered under, with `_prior` added."""
 
+    def __init__(self, loc: Tensor, scale: Tensor) -> None:
+        super().__init__(loc, scale, validate_args=False)
+        # They are constants of the code, so a `state_dict` need not carry them.
+        for name in ("loc", "scale"):
+            self.register_buffer(name, getattr(self, name), persistent=False)
+
 
 def register_hyperparameter(
     module: Module, name: str, mean: Any, sd: float, shape: tuple[int, ...] = ()
@@ -23,7 +29,7 @@ def register_hyperparameter(
     """Gives `module` a parameter that starts at `mean`, under the prior `N(mean, sd^2)`."""
     loc = torch.as_tensor(mean, dtype=torch.float64, device=getattr(mean, "device", "cpu"))
     module.register_parameter(name, nn.Parameter(loc.expand(shape or loc.shape).clone()))
-    prior = Hyperprior(loc.clone(), torch.full_like(loc, sd), validate_args=False)
+    prior = Hyperprior(loc.clone(), torch.full_like(loc, sd))
     # Unlike the closures that GPyTorch makes from a name, these can be pickled.
     module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
 

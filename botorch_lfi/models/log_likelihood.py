@@ -62,8 +62,7 @@ class LogLikelihoodGP(ExactSurrogate):
     """
 
     reads = "a log-likelihood"
-    # It is refitted often, and each fit carries on from the last, so none need be thorough.
-    search_at, tolerance = 2.0, 0.01
+    search_at = 2.0  # Its searches are costly, and its frame keeps the warm starts good.
 
     def __init__(
         self,

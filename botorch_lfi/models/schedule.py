@@ -13,6 +13,9 @@ from torch import Tensor
 from .contract import REFINE_AT, Fit
 
 COLD_STEPS, WARM_STEPS = 40, 12  # Of L-BFGS-B, from the defaults and from an earlier fit.
+# The gain in nats below which a fit stops: a refinement, which the next one carries on; a start of
+# a search, which need only be ranked; and the best of those starts.
+ROUGH, FAIR, THOROUGH = 1e-2, 1e-3, 1e-5
 MISFIT_MARGIN = 4.0  # Nats by which a warp may predict the best values worse than another does.
 USUAL_COST = 2.0  # Nats that a new point may add to the loss, beyond the average of the others.
 # Nats by which new data may raise the loss, beyond their share, before the hyperparameters are
@@ -32,7 +35,8 @@ def search(model: Any) -> None:
     for index in (*([] if model.at_defaults() else [None]), *range(len(model.warp.choices))):
         if index is not None:
             model.restart(index)
-        loss, key = model.refine(WARM_STEPS if index is None else COLD_STEPS), model.warp.key
+        steps = WARM_STEPS if index is None else COLD_STEPS
+        loss, key = model.refine(steps, FAIR), model.warp.key
         if math.isfinite(loss) and (key not in fits or loss < fits[key].loss):
             fits[key] = _Candidate(loss, model.misfit_at_best(), copy.deepcopy(model.state_dict()))
     if not fits:
@@ -40,6 +44,7 @@ def search(model: Any) -> None:
     # The likelihood counts every value alike, so a warp may win on those that do not matter.
     bar = min(fit.misfit for fit in fits.values()) + MISFIT_MARGIN
     model.load_state_dict(min(fits.values(), key=lambda fit: (fit.misfit > bar, fit.loss)).state)
+    model.refine(2 * WARM_STEPS, THOROUGH)
 
 
 def keep_up(model: Any, last: Fit) -> Fit:

@@ -19,7 +19,6 @@ from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
 from ..models.feasibility import FailureRegion, Feasibility
 from ..models.frame import Frame
-from ..models.hyperpriors import Hyperprior
 from ..models.log_likelihood import LogLikelihoodGP
 from ..models.summaries.model import SummaryGP
 from ..models.warps import CoreCompression, Warp
@@ -102,10 +101,7 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
     model = factory(**stored["data"]) if "data" in stored else stored["recipe"]
     if stored["log_prior"] is not None:
         model.log_prior = stored["log_prior"]
-    # The constants of priors are part of the state, and version 1 had none.
-    priors = tuple(f"{name}." for name, m in model.named_modules() if isinstance(m, Hyperprior))
-    own = {key: value for key, value in model.state_dict().items() if key.startswith(priors)}
-    model.load_state_dict(own | stored["state"])
+    model.load_state_dict(stored["state"])
     if spec is None:
         blocks = record["prior"]
         spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]

@@ -34,3 +34,9 @@ def test_a_gradual_chance_is_learned():
 def test_random_mishaps_claim_no_region(rate):
     found = [find_region(torch.rand(120, 3).double(), torch.rand(120) < rate) for _ in range(10)]
     assert found == [None] * 10
+
+
+def test_points_that_have_closed_in_on_a_speck_of_the_box():
+    near, far = 0.3 + 1e-10 * torch.randn(60, 2).double(), torch.rand(20, 2).double()
+    region = find_region(torch.cat([near, far]), torch.arange(80) >= 60)
+    assert (region.latent(near)[0] > 0).all()

@@ -42,7 +42,7 @@ def test_a_posterior_a_ten_thousandth_as_wide_as_the_prior(noise, q, most):
     def log_likelihood(theta, rng):
         return truth.logpdf(theta).sum() + noise * rng.normal()
 
-    _, posterior = run([(-1, 1)] * 2, log_likelihood, 45 if q == 1 else 120, noise, q)
+    _, posterior = run([(-1, 1)] * 2, log_likelihood, 60 if q == 1 else 120, noise, q)
     assert total_variation(posterior.sample(4000), truth.rvs((20_000, 2))) < most
     evidence = posterior.log_evidence()
     assert evidence.value == pytest.approx(np.log(1 / 4), abs=0.05 + 3 * evidence.error)

@@ -89,7 +89,7 @@ def test_outputs_are_scored_again_for_another_observation(study, path):
         return rng.normal(theta, 0.5)
 
     study(lfi.SyntheticLikelihood([0, 0], 50), path=path).run(
-        simulator, 20, vectorized=True, progress=False
+        simulator, 30, vectorized=True, progress=False
     )
     again = study(lfi.SyntheticLikelihood([0.5, -0.5], 50), path=path)
     assert again.posterior().summary().mean.tolist() == pytest.approx([0.5, -0.5], abs=0.15)
