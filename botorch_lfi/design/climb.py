@@ -19,6 +19,7 @@ UNIT = 0.17  # A length of 1 in the frame's cube: about the typical radius of th
 GROWTH, SHORTEST, LONGEST = 1.5, 0.3, 2.0  # Of the factor on all the lengths.
 APART = 0.2  # Of its length, by which a step avoids the points in flight.
 TOWARDS_EDGE = 0.99  # Of the way to the edge of the support, where many simulators fail.
+BEYOND_BOX = 0.5  # Of its width, the longest step that may end outside the search box.
 ROUNDS, CANDIDATES, ELITE = 7, 100, 8  # Of the evolution strategy that finds a step.
 
 
@@ -95,7 +96,10 @@ class _Step:
             self.frame.transform(X) for X in (failed, model.points[model.kept])
         )
         room = (prior.support - self.start).nan_to_num()
-        self.limits = self.start + TOWARDS_EDGE * room
+        inner, u = self.start + TOWARDS_EDGE * room, prior.box.transform(self.start)
+        # The box grows to hold every evaluation, so only a climb that nears its edge may leave it.
+        lower, upper = (u - BEYOND_BOX).clamp_max(0), (u + BEYOND_BOX).clamp_min(1)
+        self.limits = inner.clamp(prior.box.untransform(lower), prior.box.untransform(upper))
 
     def best(self, radius: float, pending: Tensor) -> Tensor:
         """A `1 x d` point, by an evolution strategy that adapts its steps' size and direction."""

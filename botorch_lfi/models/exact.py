@@ -449,6 +449,10 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         self._defaults = {name: p.detach().clone() for name, p in self.named_parameters()}
         self.adapt()
 
+    def starts(self) -> int:
+        """How many of the warp's choices a search starts from."""
+        return len(self.warp.choices)
+
     def at_defaults(self) -> bool:
         """Whether the hyperparameters are still the first ones."""
         parameters = self.named_parameters()

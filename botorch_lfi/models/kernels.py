@@ -19,6 +19,9 @@ TREND_SD = 10.0  # Of each coefficient, in units of the values' spread: wide, ye
 LENGTHSCALE = 0.3  # A typical one, in the unit cube.
 JITTER = 1e-12  # Times the prior variance: a noise that keeps exact values' covariance invertible.
 POWER_UNIT = 0.2  # So that the loss curves about as much along a power as along the others.
+# Beyond its region the GP fades as this power of the distance. Evaluations there leave the GP, so
+# any variance that was left there would draw a design for ever.
+FADE = 4.0
 MOST_GROWTH = 30.0  # Of the log amplitude; far outside the data it must not overflow.
 
 
@@ -207,9 +210,10 @@ class FrameKernel(SurrogateKernel):
         modes = self.region.modes
         U, mode = (x, None) if modes == 1 else self.region.split(x)
         growth = (2 * U - 1) @ (POWER_UNIT * self.log_ratios @ self.powers)[:, None]
-        amplitude = self.scale * growth.clamp(-MOST_GROWTH, MOST_GROWTH).exp()
+        scale = self.scale * (-FADE * self.region.overshoot(x)[..., None]).exp()
+        amplitude = scale * growth.clamp(-MOST_GROWTH, MOST_GROWTH).exp()
         trend = self.trend.features(U)
-        linear = self.scale * trend[..., : U.shape[-1] + 1]
+        linear = scale * trend[..., : U.shape[-1] + 1]
         trend = torch.cat([trend * (amplitude * self.log_trend.exp()), linear], -1)
         if mode is None:
             return Features(U, amplitude, trend)
@@ -219,4 +223,4 @@ class FrameKernel(SurrogateKernel):
         )
 
     def jitter(self, a: Features) -> Tensor:
-        return 4 * JITTER * self.diagonal(a, a)
+        return 4 * JITTER * self.diagonal(a, a) + 1e-100

@@ -140,11 +140,16 @@ class LogLikelihoodGP(ExactSurrogate):
             return Fit({}, n, self.fit().refine(0), n, len(self.values))
         return replace(last, size=n, loss=self.refine(), refined=0)
 
+    def starts(self) -> int:
+        # Near the mode, uncompressed values would leave a huge variance at the region's edge.
+        near = isinstance(self.warp, CoreCompression) and not self.core.far_below(self.dim)
+        return 1 if near else super().starts()
+
     def _free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
         free, bounds = super()._free_parameters()
         if self.frame is not None:
             bounds["input_transform.bends"] = LEAST_BEND, MOST_BEND
-            if not self.core.full:
+            if self.core.far_below(self.dim):
                 free.pop("input_transform.bends", None)
         return free, bounds
 

@@ -36,8 +36,7 @@ class TrendMean(Mean):
 class FrameMean(Mean):
     """A constant within a frame's region, and a steep fall beyond it.
 
-    The frame squeezes what lies beyond, so the rest of the GP hardly changes there. No mass can
-    therefore land where the GP would only extrapolate. A model keeps the attributes up to date.
+    The rest of the GP fades out there, so no mass can land where the GP would only extrapolate. A model keeps the attributes up to date.
 
     Attributes:
         top: The best value.

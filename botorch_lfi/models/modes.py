@@ -14,6 +14,7 @@ from torch import Tensor
 # way up, values far below still give the direction; beside a full bulk they can only be a cliff.
 CLIFF, CLIFF_BESIDE_BULK = 1e6, 1e3
 LEVEL, STEEPEST = 1.001, 1e30  # The ratio of gaps that count as equal; the most of a real slope.
+FAR = 10.0  # In depths of the bulk: a core this deep shows the way up, and nothing of the mode.
 MOST_MODES = 8  # Each has a trend of its own, so they cost time.
 LEAST_GAP = 0.08  # Of the range along a direction, so that a row of that many modes is parted.
 
@@ -47,6 +48,10 @@ class Core:
     high: int
     low: Tensor
     hopeless: Tensor
+
+    def far_below(self, dim: int) -> bool:
+        """Whether it is so deep that the posterior is yet to be approached."""
+        return bool(self.depth > FAR * bulk_depth(dim))
 
     @classmethod
     def of(cls, heights: Tensor, dim: int) -> "Core":

@@ -32,7 +32,7 @@ class _Candidate(NamedTuple):
 def search(model: Any) -> None:
     """Leaves an `ExactSurrogate` at the best fit from its present values, or from its defaults."""
     fits: dict[float, _Candidate] = {}
-    for index in (*([] if model.at_defaults() else [None]), *range(len(model.warp.choices))):
+    for index in (*([] if model.at_defaults() else [None]), *range(model.starts())):
         if index is not None:
             model.restart(index)
         steps = WARM_STEPS if index is None else COLD_STEPS

@@ -24,7 +24,7 @@ def fitted(method: Method, data: TrainingData, prior: Prior, last: Fit) -> tuple
     model = build(method, data, prior)
     if not _load(model, last.hyperparameters):
         last = Fit({})
-    start = _hyperparameters(model)
+    start = hyperparameters_of(model)
     try:
         with torch.enable_grad():
             fit = update(model, len(data.X), last)
@@ -35,7 +35,7 @@ def fitted(method: Method, data: TrainingData, prior: Prior, last: Fit) -> tuple
         warnings.warn(f"The model's fit failed ({error!r}), so it keeps {kept}.", stacklevel=2)
         _load(model, start)
         return model.eval(), last
-    return model.eval(), replace(fit, hyperparameters=_hyperparameters(model))
+    return model.eval(), replace(fit, hyperparameters=hyperparameters_of(model))
 
 
 def build(method: Method, data: TrainingData, prior: Prior) -> Model:
@@ -60,7 +60,8 @@ def build(method: Method, data: TrainingData, prior: Prior) -> Model:
     return factory(X, Y, **extras) if positional else factory(train_X=X, train_Y=Y, **extras)
 
 
-def _hyperparameters(model: Model) -> dict[str, Any]:
+def hyperparameters_of(model: Model) -> dict[str, Any]:
+    """By name, as nested lists."""
     return {name: parameter.tolist() for name, parameter in model.named_parameters()}
 
 

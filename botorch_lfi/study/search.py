@@ -19,14 +19,15 @@ from ..methods.base import Method
 from ..models.contract import Fit
 from ..models.log_likelihood import LogLikelihoodGP
 from ..storage.ledger import Event, Ledger
-from .fitting import fitted
+from .fitting import fitted, hyperparameters_of
 from .results import Results
 
 RISING_SHARE = 0.4  # Of a batch, that climbs while the best still rises above a full core.
 # The posterior's uncertainty at which restarts begin to get points, and at which they get most.
 UNSETTLED, SETTLED = 0.1, 0.04
 RESTART_SHARE = 4.0  # Times the design's share of exploration, once the posterior has settled.
-EAGER_RESTARTS = 3  # So many get that share at once; later ones get less until then.
+EAGER_RESTARTS = 2  # So many get that share at once; later ones get less until then.
+NEVER = 10**9  # A number of evaluations that no run reaches.
 FIRST_RADIUS = 0.3  # Of a restart's first points, in the distance to the nearest higher evaluation.
 OVERLAP = 0.15  # In a restart's frame, the distance within which a higher evaluation ends it.
 
@@ -111,7 +112,9 @@ class Search:
             return nearby(
                 prior, centres, torch.full_like(centres[:, 0], restart["radius"])
             ), restart
-        last = Fit(**restart.get("fit", {"hyperparameters": {}}))
+        # What the whole run has learned of the values' structure spares it searches of its own.
+        first = Fit(hyperparameters_of(self.model), size=1, searched=NEVER)
+        last = Fit(**restart["fit"]) if "fit" in restart else first
         model: Any
         model, fit = fitted(
             self.method, self.results.training(own), self.state.posterior.prior, last
