@@ -95,6 +95,8 @@ class Literals(TorchFunctionMode):
             return function(
                 *args, **kwargs | {"device": getattr(args[0], "device", None) or CPU}
             ).to(META)
+        if function is torch.Tensor.__getitem__ and isinstance(args[1], list):
+            args = args[0], torch.tensor(args[1], device=CPU)
         if function is torch.Tensor.__setitem__ and isinstance(args[2], int | float):
             args = *args[:2], torch.tensor(args[2], dtype=args[0].dtype).to(args[0].device)
         return function(*args, **kwargs)

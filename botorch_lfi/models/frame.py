@@ -25,6 +25,7 @@ BEND_SD = 0.3  # Of their hyperprior: it takes clear evidence to reach the other
 REACH = 2.5  # The region's radius, in typical radii of the core: room to learn the tails in.
 MILD = 0.3  # Eigenvalues of the correlation matrix above this are left alone.
 MARGIN = 1.25  # The region reaches at least this many times as far as the core.
+MOST_EXTENT = 1e3  # Beyond this many radii, the trend would lose its digits.
 CLIMBING_EXTENT = 2.0  # Its least size while the core is not full, to leave room for long steps.
 
 
@@ -121,12 +122,13 @@ class Frame(InputTransform, Module):
         points = [p - shift for p, shift in zip(points, self.shifts, strict=True)]
         fullest = max(points, key=len)
         self.whitening = torch.stack([self._whitening(p, fullest) for p in points])
-        self.extent = torch.ones_like(self.extent)
+        # Draws lie d / 2 below a mode on average. A climb can leave the core huddled much closer.
+        self.extent = (d / 2 / core.mean_gap).sqrt().clamp(1, MOST_EXTENT)
         if not core.full:
             # A quadratic needs more points than the core has, however far away they lie.
             radii = self._whitened(X[~core.hopeless])[..., 0, :].norm(dim=-1)
             count = min((d + 1) * (d + 2), len(radii))
-            self.extent = (1.001 * radii.kthvalue(count).values).clamp(CLIMBING_EXTENT, 1e3)
+            self.extent = (1.001 * radii.kthvalue(count).values).clamp(CLIMBING_EXTENT, MOST_EXTENT)
         self.region = Region(len(groups), float(self.extent))
 
     @torch.no_grad()

@@ -36,7 +36,8 @@ class TrendMean(Mean):
 class FrameMean(Mean):
     """A constant within a frame's region, and a steep fall beyond it.
 
-    The rest of the GP fades out there, so no mass can land where the GP would only extrapolate. A model keeps the attributes up to date.
+    The rest of the GP fades out there, so no mass can land where the GP would only extrapolate. A
+    model keeps the attributes up to date.
 
     Attributes:
         top: The best value.

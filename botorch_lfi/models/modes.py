@@ -36,6 +36,7 @@ class Core:
     Attributes:
         indices: Theirs, the highest first.
         depth: How far the lowest is below the highest; at least the bulk's depth.
+        mean_gap: How far they are below the highest, on average.
         full: Whether the bulk alone has enough evaluations.
         high: How many of them are high enough to show a mode with mass: in its upper half.
         low: `n` booleans, for the values that are clearly below the core.
@@ -44,6 +45,7 @@ class Core:
 
     indices: Tensor
     depth: Tensor
+    mean_gap: Tensor
     full: bool
     high: int
     low: Tensor
@@ -69,7 +71,8 @@ class Core:
         hopeless = ordered[0] - heights >= (CLIFF_BESIDE_BULK if full else CLIFF) * gaps[last]
         high = int((ordered[0] - ordered <= gaps[last] / 2).sum())
         low = ordered[0] - heights > 2 * gaps[last]
-        return cls(order[: last + 1], gaps[last], full, high, low, hopeless)
+        mean_gap = (ordered[0] - ordered[: last + 1]).mean()
+        return cls(order[: last + 1], gaps[last], mean_gap, full, high, low, hopeless)
 
 
 def separate(U: Tensor, low: Tensor) -> list[Tensor]:

@@ -9,7 +9,7 @@ from botorch_lfi.models.modes import separate
 
 
 def frame_of(X, prior):
-    return lfi.LogLikelihoodGP(X, torch.zeros(len(X)), 0, prior=prior).input_transform
+    return lfi.LogLikelihoodGP(X, torch.linspace(0, -8, len(X)), 0, prior=prior).input_transform
 
 
 def test_it_centres_scales_and_turns_a_tiny_tilted_posterior_and_can_be_undone():
@@ -35,6 +35,13 @@ def test_the_samplers_cube_has_the_right_jacobian():
     U = torch.rand(5, 2).double().requires_grad_()
     slopes = torch.autograd.grad(cube.untransform(U).sum(), U)[0]
     assert_close(cube.log_jacobian(U), slopes.log().sum(-1))
+
+
+def test_evaluations_huddled_at_the_peak_do_not_cut_the_posterior_short():
+    X = torch.cat([0.02 * torch.randn(12, 2), 30 * torch.randn(10, 2)]).double()
+    prior = [(-200, 200)] * 2
+    model = lfi.LogLikelihoodGP(X, -X.square().sum(-1) / 2, 0, prior=prior).fit()
+    assert model.frame.region.overshoot(model.frame(torch.tensor([[2.5, 2.5]]).double())) == 0
 
 
 def test_modes_are_told_from_one_cloud():
