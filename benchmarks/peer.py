@@ -73,23 +73,33 @@ def pyvbmc(problem: problems.Problem, seed: int) -> dict[str, Any]:
 
 
 def pyvbmc_exact(model: vague.Model, seed: int) -> dict[str, Any]:
-    """PyVBMC on its defaults, with the prior's central 68% as its plausible box."""
+    """PyVBMC on its defaults, with the prior's central 68% as its plausible box.
+
+    It refuses a parameter that is only known to be positive, so it gets the log of one.
+    """
     from pyvbmc import VBMC
 
     spent, priors = [0.0], model.prior.values()
 
+    limits = np.array([[*p.support(), *p.ppf([0.16, 0.84])] for p in priors]).T[:, None]
+    logged = (limits[0, 0] == 0) & np.isinf(limits[1, 0])
+    limits = np.where(logged, np.log(limits), limits)
+
+    def natural(theta: Array) -> Array:
+        return np.where(logged, np.exp(theta), theta)
+
     def target(theta: Array) -> float:
         start = time.process_time()
-        value = max(float(model.log_joint(np.ravel(theta))), -1e100)
+        theta = np.ravel(theta)
+        value = max(float(model.log_joint(natural(theta)) + theta[logged].sum()), -1e100)
         spent[0] += time.process_time() - start
         return value
 
-    limits = np.array([[*p.support(), *p.ppf([0.16, 0.84])] for p in priors]).T[:, None]
     first = np.random.default_rng(seed).uniform(*limits[2:])
     options, start = {"display": "off", "max_fun_evals": model.budget}, time.process_time()
     run = VBMC(target, first, *limits, options=options, seed=seed)
     try:
-        draws = run.optimize()[0].sample(DRAWS)[0]
+        draws = natural(run.optimize()[0].sample(DRAWS)[0])
     except (ValueError, ArithmeticError, np.linalg.LinAlgError):
         draws = np.empty((0, len(priors)))
     seconds = time.process_time() - start - spent[0]
