@@ -48,9 +48,9 @@ class TrustRegion:
         return TrustRegion(min(max(factor, SHORTEST), LONGEST), best, size)
 
 
-def rising(model: LogLikelihoodGP, recent: int, gain: float = 1.0) -> bool:
-    """Whether the `recent` last evaluations beat the others by `gain` nats and the noise."""
-    heights, margin = model.heights, gain + noise_at_best(model)
+def rising(model: LogLikelihoodGP, recent: int) -> bool:
+    """Whether the `recent` last evaluations beat the others by a nat and the noise."""
+    heights, margin = model.heights, 1 + noise_at_best(model)
     return len(heights) <= recent or bool(heights.max() > heights[:-recent].max() + margin)
 
 
@@ -84,6 +84,15 @@ def climb(
     return X[len(pending) :]
 
 
+def step_limits(prior: Prior, start: Tensor) -> Tensor:
+    """The `2 x d` limits of a step from a `1 x d` point."""
+    inner = start + TOWARDS_EDGE * (prior.support - start).nan_to_num()
+    # The box grows to hold every evaluation, so only a climb that nears its edge may leave it.
+    u = prior.box.transform(start)
+    lower, upper = (u - BEYOND_BOX).clamp_max(0), (u + BEYOND_BOX).clamp_min(1)
+    return inner.clamp(prior.box.untransform(lower), prior.box.untransform(upper))
+
+
 class _Step:
     """Maximises the bound in a ball. It needs no gradient, so constraints are no obstacle."""
 
@@ -95,11 +104,7 @@ class _Step:
         self.failed, self.kept = (
             self.frame.transform(X) for X in (failed, model.points[model.kept])
         )
-        room = (prior.support - self.start).nan_to_num()
-        inner, u = self.start + TOWARDS_EDGE * room, prior.box.transform(self.start)
-        # The box grows to hold every evaluation, so only a climb that nears its edge may leave it.
-        lower, upper = (u - BEYOND_BOX).clamp_max(0), (u + BEYOND_BOX).clamp_min(1)
-        self.limits = inner.clamp(prior.box.untransform(lower), prior.box.untransform(upper))
+        self.limits = step_limits(prior, self.start)
 
     def best(self, radius: float, pending: Tensor) -> Tensor:
         """A `1 x d` point, by an evolution strategy that adapts its steps' size and direction."""

@@ -154,6 +154,14 @@ class Planner:
     def _design(
         self, results: Results, pending: Tensor, q: int, lag: float
     ) -> tuple[Tensor, Event]:
+        begun, step = time.perf_counter(), (self._recall("step") or 0) + 1
+        X, search, monitor = results.X[:0], self._search(results), self._recall("monitor")
+        if search and monitor and monitor["method"] == self._name:
+            X = search.restarts(q, float(monitor["uncertainty"]))
+            if len(X) == q:
+                seconds = {"designing": time.perf_counter() - begun}
+                record = {"step": step, "search": search.record, "monitor": monitor}
+                return X, record | {"seconds": seconds}
         start = time.perf_counter()
         posterior, fit, feasibility = self._learn(results, self._last_fit())
         learned = time.perf_counter()
@@ -168,13 +176,12 @@ class Planner:
             prior=prior if feasibility is None else prior.weighted(feasibility.log_chance),
             posterior=posterior,
             X_pending=pending if len(pending) else None,
-            step=(self._recall("step") or 0) + 1,
+            step=step,
             X_tried=results.X,
         )
-        X, memory, found = results.X[:0], self._recall("design") or {}, {}
-        if self.method.design.adaptive and _follows(posterior):
-            search = Search(self.ledger, self.method, results, state)
-            X = search.points(q, float(monitor["uncertainty"]), self.ledger.next_id)
+        memory, found = self._recall("design") or {}, {}
+        if search and _follows(posterior):
+            X = torch.cat([X, search.climbs(state.with_pending(X), q - len(X))])
             found = {"search": search.record}
         if len(X) < q:
             X = torch.cat([X, _probes(posterior, q - len(X))])
@@ -187,10 +194,17 @@ class Planner:
         seconds = {
             "fitting": learned - start,
             "monitoring": monitored - learned,
-            "designing": time.perf_counter() - monitored,
+            "designing": time.perf_counter() - monitored + start - begun,
         }
         record = {"step": state.step, "box": prior.bounds, "fit": asdict(fit), "design": memory}
         return X, record | found | {"monitor": monitor, "seconds": seconds}
+
+    def _search(self, results: Results) -> Search | None:
+        design = self.method.design
+        if not design.adaptive or self.method.heights(results.train_Y) is None:
+            return None
+        prior = self.prior.covering(results.X)
+        return Search(self.ledger, results, prior, getattr(design, "exploration", 0))
 
     def _monitor(self, posterior: Posterior, lag: float) -> Event:
         """The rough posterior and its uncertainty. A few new results can hardly move them."""

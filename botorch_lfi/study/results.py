@@ -6,7 +6,7 @@ import math
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -86,6 +86,7 @@ class Results:
     """`n` finished evaluations, in the order of their proposal.
 
     Attributes:
+        ids: Theirs, in the ledger.
         X: All `n x d` points.
         causes: For each, `None` if it has a finite value.
         train_X, train_Y, train_Yvar: Those with a finite value, for the model.
@@ -94,7 +95,7 @@ class Results:
 
     def __init__(self, X: Tensor, outcomes: list[Outcome], method: Method, ids: list[int]) -> None:
         self.train_ids = [i for i, outcome in zip(ids, outcomes, strict=True) if outcome.score]
-        self.X, self.causes = X, [outcome.cause for outcome in outcomes]
+        self.ids, self.X, self.causes = ids, X, [outcome.cause for outcome in outcomes]
         self._outcomes, self._impossible = outcomes, method.impossible
         scores = [outcome.score for outcome in outcomes if outcome.score]
         self.train_X = X[self.having(None)]
@@ -106,10 +107,10 @@ class Results:
         self.train_Y = self._values + log_yields[:, None]
         self.train_Yvar = _variances([score.variance for score in scores], X)
 
-    def training(self, rows: Any = ...) -> TrainingData:
-        """Copies of those with a finite value, or of some `rows` of them."""
-        Yvar = None if self.train_Yvar is None else self.train_Yvar[rows].clone()
-        return TrainingData(self.train_X[rows].clone(), self.train_Y[rows].clone(), Yvar)
+    def training(self) -> TrainingData:
+        """Copies of those with a finite value."""
+        Yvar = None if self.train_Yvar is None else self.train_Yvar.clone()
+        return TrainingData(self.train_X.clone(), self.train_Y.clone(), Yvar)
 
     def having(self, *causes: str | None) -> Tensor:
         """`n` booleans: which evaluations have one of these causes."""
