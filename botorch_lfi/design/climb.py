@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..acquisition.bound import ConfidenceBound
-from ..models.log_likelihood import LogLikelihoodGP
+from ..models.contract import Focus
 from ..prior import Prior
+from .base import State
 
 # The steps that take turns: a length, and the standard deviations that are added to the GP's mean.
 # The lengths differ, so that a GP that is sure does not send them all to one place.
@@ -37,9 +38,9 @@ class TrustRegion:
     best: float | None = None
     size: int = 0
 
-    def updated(self, model: LogLikelihoodGP) -> TrustRegion:
+    def updated(self, focus: Focus) -> TrustRegion:
         """Larger if the last round of steps found a new best, and smaller if it did not."""
-        best, size = float(model.values[model.heights.argmax()]), len(model.values)
+        best, size = float(focus.values[focus.heights.argmax()]), len(focus.values)
         if self.best is None:
             return TrustRegion(self.factor, best, size)
         if size < self.size + len(STEPS):
@@ -48,36 +49,27 @@ class TrustRegion:
         return TrustRegion(min(max(factor, SHORTEST), LONGEST), best, size)
 
 
-def rising(model: LogLikelihoodGP, recent: int) -> bool:
-    """Whether the `recent` last evaluations beat the others by a nat and the noise."""
-    heights, margin = model.heights, 1 + noise_at_best(model)
-    return len(heights) <= recent or bool(heights.max() > heights[:-recent].max() + margin)
+def rising(focus: Focus, recent: int, noise: float) -> bool:
+    """Whether the `recent` last evaluations beat the others by a nat and the `noise`."""
+    heights = focus.heights
+    return len(heights) <= recent or bool(heights.max() > heights[:-recent].max() + (1 + noise))
 
 
 @torch.no_grad()
-def noise_at_best(model: LogLikelihoodGP) -> float:
-    """The standard deviation of an evaluation at the best point."""
-    return float(model.noise_variance(model.points[model.core.indices[:1]]).sqrt())
-
-
-@torch.no_grad()
-def climb(
-    model: LogLikelihoodGP, prior: Prior, pending: Tensor, failed: Tensor, factor: float, q: int
-) -> Tensor:
-    """`q x d` steps from the best evaluation of a model that has a frame.
+def climb(state: State, focus: Focus, failed: Tensor, factor: float, q: int) -> Tensor:
+    """`q x d` steps from the best evaluation.
 
     Args:
-        model: The fitted model.
-        prior: Weighted by the chance that an evaluation succeeds.
-        pending: The `m x d` points in flight.
+        state: The study's.
+        focus: Its model's.
         failed: Points that gave no usable value. No step ends nearest to one of them.
         factor: That of the `TrustRegion`.
         q: The number of points.
     """
-    search = _Step(model, prior, torch.cat([failed, model.points[model.core.hopeless]]))
-    X = pending
+    search = _Step(state, focus, torch.cat([failed, focus.points[focus.core.hopeless]]))
+    X = pending = failed[:0] if state.X_pending is None else state.X_pending
     for _ in range(q):
-        length, search.bound.kappa = STEPS[(len(model.values) + len(X)) % len(STEPS)]
+        length, search.bound.kappa = STEPS[(len(focus.values) + len(X)) % len(STEPS)]
         if search.bound.kappa:
             search.bound.set_X_pending(X)
         X = torch.cat([X, search.best(UNIT * factor * length, X)])
@@ -96,15 +88,15 @@ def step_limits(prior: Prior, start: Tensor) -> Tensor:
 class _Step:
     """Maximises the bound in a ball. It needs no gradient, so constraints are no obstacle."""
 
-    def __init__(self, model: LogLikelihoodGP, prior: Prior, failed: Tensor) -> None:
-        self.bound = ConfidenceBound(model, prior)
+    def __init__(self, state: State, focus: Focus, failed: Tensor) -> None:
+        self.bound = ConfidenceBound(state.model, state.prior)
         assert self.bound.predictor.frame is not None
-        self.frame, self.start = self.bound.predictor.frame, model.points[model.core.indices[:1]]
+        self.frame, self.start = self.bound.predictor.frame, focus.best
         self.origin = self.frame.transform(self.start)
         self.failed, self.kept = (
-            self.frame.transform(X) for X in (failed, model.points[model.kept])
+            self.frame.transform(X) for X in (failed, focus.points[focus.kept])
         )
-        self.limits = step_limits(prior, self.start)
+        self.limits = step_limits(state.prior, self.start)
 
     def best(self, radius: float, pending: Tensor) -> Tensor:
         """A `1 x d` point, by an evolution strategy that adapts its steps' size and direction."""

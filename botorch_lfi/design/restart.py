@@ -17,7 +17,9 @@ from .terrain import Terrain
 
 # The steps that take turns: a length in radii, and how far it is pushed aside, in its own lengths,
 # to learn the gradient where the next steps will start.
-STEPS = ((1.0, 0.0), (2.5, 0.0), (1.0, 0.4), (1.0, 0.4), (1.5, 0.4))
+ASIDE = 0.4
+STEPS = ((1.0, 0.0), (2.5, 0.0), (1.0, ASIDE), (1.0, ASIDE), (1.5, ASIDE))
+NUDGE = 1e-3  # Added to every push, so that the straight steps of a large batch differ too.
 ROUND = 4  # New results, after which the trust region changes.
 SHRINK, GROWTH = 0.7, 1.5  # The limits of its radius's change in a round.
 # In a round its shape moves half way to the quadratic's, as far as this ratio of curvatures.
@@ -25,6 +27,11 @@ FLATTEST = 0.1
 NEIGHBOURHOOD = 3.0  # In radii, the distance within which it uses evaluations that are not its own.
 PATIENCE = 12  # Its pace is judged over this many evaluations, and one more for each parameter.
 LEAST_PROMISE = 0.3  # Nats. With less to gain, it has arrived.
+# A step is pushed aside by at least this share of the radius, times its entry in `STEPS`, so that
+# points near the top still spread enough to show the curvature.
+LEAST_ASIDE = 0.3
+JOSTLE = 0.1  # The relative noise on a probe or a push, so that no two points coincide.
+HALVINGS = 12  # Of a step that the prior forbids, before a prior draw takes its place.
 CLIFF = 1e12  # Nats. A larger fall is a stand-in for -inf.
 
 
@@ -68,11 +75,13 @@ class Restart:
         if (known & (distances < 1) & (rises > 0)).any():
             return None  # Another search has been here, and higher.
         usable = (own | (distances < NEIGHBOURHOOD)) & (rises > -CLIFF) & (distances > 0)
+        # Half as many again as a quadratic has terms: more would reach too far to be local.
         nearest = distances[usable].argsort()[: (dim + 1) * (dim + 2) * 3 // 4 + 2]
         U, rises = U[usable][nearest], rises[usable][nearest]
         state, radius = self, 1.0
         if len(U) <= dim:
-            steps = _probes(U, pending, q) * SHRINK ** (size - 1 - len(U) if size > len(U) else 0)
+            failures = max(size - 1 - len(U), 0)
+            steps = _probes(U, pending, q) * SHRINK**failures
         else:
             quadratic = LocalQuadratic.of(U, rises)
             if quadratic(quadratic.steps(U.new_tensor([NEIGHBOURHOOD]))) < LEAST_PROMISE:
@@ -100,7 +109,7 @@ def _probes(U: Tensor, pending: int, q: int) -> Tensor:
     directions = torch.linalg.eigh(U.T @ U)[1].T
     turns = torch.arange(pending, pending + q, device=U.device)
     steps = directions[turns % len(directions)]
-    return steps * torch.randn_like(steps[:, :1]).sign() + 0.1 * torch.randn_like(steps)
+    return steps * torch.randn_like(steps[:, :1]).sign() + JOSTLE * torch.randn_like(steps)
 
 
 def _steps(quadratic: LocalQuadratic, radius: float, turn: int, q: int) -> Tensor:
@@ -111,10 +120,10 @@ def _steps(quadratic: LocalQuadratic, radius: float, turn: int, q: int) -> Tenso
     steps = quadratic.steps(radius * lengths)
     reach = steps.norm(dim=-1)
     # Where the top is within reach, a longer step would be the same step.
-    aside = torch.where((lengths > 1) & (reach < radius), STEPS[-1][1], aside + 1e-3)
-    doubtful = quadratic.doubtful[(aside > 0.01).cumsum(0).sub(1) % len(like)]
-    signs = torch.randn_like(reach).sign() * (1 + 0.1 * torch.randn_like(reach))
-    return steps + (signs * aside * reach.clamp(0.3 * radius, radius))[:, None] * doubtful
+    aside = torch.where((lengths > 1) & (reach < radius), ASIDE, aside + NUDGE)
+    doubtful = quadratic.doubtful[(aside > NUDGE).cumsum(0).sub(1) % len(like)]
+    signs = torch.randn_like(reach).sign() * (1 + JOSTLE * torch.randn_like(reach))
+    return steps + (signs * aside * reach.clamp(LEAST_ASIDE * radius, radius))[:, None] * doubtful
 
 
 def _reshaping(hessian: Tensor) -> Tensor:
@@ -127,7 +136,7 @@ def _reshaping(hessian: Tensor) -> Tensor:
 def _allowed(terrain: Terrain, centre: Tensor, steps: Tensor) -> Tensor:
     """The ends of `q x d` steps, which are halved and jostled until the prior allows them."""
     prior, start = terrain.prior, terrain.untransform(centre[None])
-    halvings = torch.arange(12, dtype=steps.dtype, device=steps.device)[:, None, None]
+    halvings = torch.arange(HALVINGS, dtype=steps.dtype, device=steps.device)[:, None, None]
     tries = steps * (1 + halvings.clamp_max(1) * torch.randn_like(halvings * steps)) / 2**halvings
     X = terrain.untransform(centre + tries).clamp(*step_limits(prior, start))
     allowed = prior.log_prob(X) > -math.inf

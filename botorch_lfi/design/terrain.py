@@ -12,6 +12,7 @@ FIRST_RADIUS = 0.2  # In prior standard deviations. Longer steps tend to leave t
 # In prior standard deviations for each parameter, how far from all higher evaluations one must be
 # to count as on a hill of its own. A model's choices tend to lie on the slopes of the known hills.
 APART, APART_IF_CHOSEN = 0.5, 1.5
+PRIOR_DRAWS = 256  # Enough to show the prior's spread and its low densities roughly.
 ATYPICAL = 0.05  # No restart begins where the prior's density is below this quantile.
 
 
@@ -76,7 +77,7 @@ class Terrain:
 
     @cached_property
     def _draws(self) -> Tensor:
-        return self.prior.sample(256)
+        return self.prior.sample(PRIOR_DRAWS)
 
     def _log_prior(self, X: Tensor) -> Tensor:
         return self.prior.log_prob(X) + self._log_gaps(X).sum((0, -1))

@@ -7,8 +7,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from botorch.models import ModelListGP
 from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
 
+from .modes import Core
 from .predictor import Predictor
 
 # The growth of the data at which hyperparameters are refined, and searched for afresh.
@@ -40,6 +43,30 @@ class Fit:
     def to_search(self) -> Fit:
         """The same, for a fit that must try the defaults too."""
         return replace(self, searched=0)
+
+
+@dataclass(frozen=True)
+class Focus:
+    """Where a model that follows the posterior has put its frame. A study climbs from there.
+
+    Attributes:
+        points: The `n x d` training points.
+        values: Their `n` log-likelihoods.
+        heights: Their `n` log posterior densities, as the model ranks them.
+        kept: `n` booleans: those that it is conditioned on.
+        core: The highest of them.
+    """
+
+    points: Tensor
+    values: Tensor
+    heights: Tensor
+    kept: Tensor
+    core: Core
+
+    @property
+    def best(self) -> Tensor:
+        """The highest point, `1 x d`."""
+        return self.points[self.core.indices[:1]]
 
 
 class Surrogate(ABC):
@@ -75,6 +102,10 @@ class Surrogate(ABC):
     def arguments(self) -> dict[str, Any]:
         """What rebuilds the model, up to its `state_dict`; a saved posterior records both."""
 
+    def focus(self) -> Focus | None:
+        """`None`, unless it follows the posterior; its predictor must then have a `frame`."""
+        return None
+
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """BoTorch's hook, by which `fit_gpytorch_mll` reaches `fit`."""
         if ignored := [name for name, value in options.items() if value]:
@@ -82,3 +113,16 @@ class Surrogate(ABC):
             warnings.warn(f"{name} fits itself, and ignores {', '.join(ignored)}.", stacklevel=3)
         self.fit()
         return mll.eval()
+
+
+def unwrapped(model: Any) -> Any:
+    """The one model in a `ModelListGP` of one; any other model as it is."""
+    while isinstance(model, ModelListGP) and len(model.models) == 1:
+        model = model.models[0]
+    return model
+
+
+def focus_of(model: Any) -> Focus | None:
+    """That of any BoTorch model."""
+    model = unwrapped(model)
+    return model.focus() if isinstance(model, Surrogate) else None

@@ -17,6 +17,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from ..numerics.objectives import descend, leave_one_out, marginal_likelihood
+from ..numerics.threads import threads_for
 from ..prior import Prior
 from ..validation.inputs import as_column, as_matrix, as_points, as_variances
 from .batch import ModelBatch
@@ -121,9 +122,10 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         It maximises the marginal likelihood times every registered prior, within the constraints,
         and leaves frozen parameters alone. `fit_gpytorch_mll` calls this.
         """
-        self.adapt()
-        search(self)
-        self.adapt()
+        with threads_for(len(self.values)):
+            self.adapt()
+            search(self)
+            self.adapt()
         return self.eval()
 
     def noise_variance(self, X: Tensor) -> Tensor:

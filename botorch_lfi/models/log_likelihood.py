@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..priors.box import Box
 from ..validation.inputs import require_instance
-from .contract import Fit
+from .contract import Fit, Focus
 from .data import search_box, training_set
 from .exact import ExactSurrogate
 from .frame import LEAST_BEND, MOST_BEND, Frame
@@ -139,6 +139,11 @@ class LogLikelihoodGP(ExactSurrogate):
         if len(self.values) >= CLIMBING_SEARCH_AT * last.searched:
             return Fit({}, n, self.fit().refine(0), n, len(self.values))
         return replace(last, size=n, loss=self.refine(), refined=0)
+
+    def focus(self) -> Focus | None:
+        if self.frame is None:
+            return None
+        return Focus(self.points, self.values, self.heights, self.kept, self.core)
 
     def starts(self) -> int:
         # Near the mode, uncompressed values would leave a huge variance at the region's edge.

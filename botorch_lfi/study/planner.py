@@ -20,11 +20,11 @@ from ..design.candidates import spread
 from ..diagnostics.checks import inside
 from ..diagnostics.summary import FailedEvaluations
 from ..methods.base import Method
-from ..models.contract import Fit
+from ..models.contract import Fit, focus_of, unwrapped
 from ..models.feasibility import FailureRegion, Feasibility, find_region
-from ..models.log_likelihood import LogLikelihoodGP
 from ..models.modes import Core
 from ..numerics.seeding import derive, seeded
+from ..numerics.threads import threads_for
 from ..posteriors.base import Posterior, Provenance
 from ..prior import Prior
 from ..storage.ledger import Evaluation, Event, Ledger
@@ -67,7 +67,8 @@ class Planner:
         """Of the finished evaluation `i`."""
         if i not in self._outcomes:
             evaluation = self.ledger.evaluations[i]
-            self._outcomes[i] = outcome_of(evaluation, self.method, self._first_prior.device)
+            with threads_for(self.method.repeats):
+                self._outcomes[i] = outcome_of(evaluation, self.method, self._first_prior.device)
         return self._outcomes[i]
 
     def results(self) -> Results:
@@ -88,10 +89,11 @@ class Planner:
                 "finished evaluations. Run or tell more; study.failures lists those that failed."
             )
         if self._posterior is None or self._posterior[0] is not results:
-            posterior, _, _ = self._learn(results, self._last_fit().to_refine())
-            posterior, notes = posterior.checked()
-            if self._at_box_edge(posterior).any():
-                notes += (str(inside(posterior.particles.X, posterior.prior)),)
+            with threads_for(len(results.train_X)):
+                posterior, _, _ = self._learn(results, self._last_fit().to_refine())
+                posterior, notes = posterior.checked()
+                if self._at_box_edge(posterior).any():
+                    notes += (str(inside(posterior.particles.X, posterior.prior)),)
             for note in notes:
                 warnings.warn(note, stacklevel=3)
             self._posterior = results, posterior
@@ -105,7 +107,7 @@ class Planner:
         results, first = self.results(), self.ledger.next_id
         pending = self.points(self.ledger.pending())
         record: Event = {}
-        with seeded(derive(self.seed, _DESIGN, first)):
+        with threads_for(len(results.train_X)), seeded(derive(self.seed, _DESIGN, first)):
             if (X := self._before_model(results, pending, q)) is None:
                 X, record = self._design(results, pending, q, lag)
         proposals = [
@@ -139,7 +141,7 @@ class Planner:
             with seeded(0), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # The model that is fitted will give them.
                 model = build(self.method, results.training(), self.prior.covering(results.X))
-            self._extra_points = getattr(model, "extra_initial_points", 0)
+            self._extra_points = getattr(unwrapped(model), "extra_initial_points", 0)
         return size + (self._extra_points or 0)
 
     def _told_start(self, results: Results, heights: Tensor | None) -> Start | None:
@@ -180,8 +182,8 @@ class Planner:
             X_tried=results.X,
         )
         memory, found = self._recall("design") or {}, {}
-        if search and _follows(posterior):
-            X = torch.cat([X, search.climbs(state.with_pending(X), q - len(X))])
+        if search and (focus := focus_of(posterior.model)):
+            X = torch.cat([X, search.climbs(state.with_pending(X), focus, q - len(X))])
             found = {"search": search.record}
         if len(X) < q:
             X = torch.cat([X, _probes(posterior, q - len(X))])
@@ -259,29 +261,25 @@ class Planner:
         return next((batch[key] for batch in reversed(self.ledger.batches) if key in batch), None)
 
 
-def _follows(posterior: Posterior) -> bool:
-    """Whether its model is of a log-likelihood, in a frame."""
-    return isinstance(posterior.model, LogLikelihoodGP) and posterior.model.frame is not None
-
-
 def _climbing(posterior: Posterior) -> bool:
     """Whether the posterior is yet to be found. A climb is not held to the search box."""
-    model: Any = posterior.model
-    return _follows(posterior) and not model.core.full
+    focus = focus_of(posterior.model)
+    return focus is not None and not focus.core.full
 
 
 def _causes(results: Results, posterior: Posterior) -> list[str | None]:
     """Those of the results, with hopeless values as impossible if they cut into the posterior."""
-    model: Any = posterior.model
-    if not _follows(posterior) or not (model.core.full and model.core.hopeless.any()):
+    focus = focus_of(posterior.model)
+    # A model that stands in for one that could not be built has fewer points than the results.
+    if focus is None or len(focus.points) != len(results.train_X):
         return results.causes
-    heights = posterior.log_prob(model.points)
-    if (
-        heights[model.core.hopeless].max()
-        < heights[model.core.indices].max() - model.core.depth / 2
-    ):
+    core = focus.core
+    if not (core.full and core.hopeless.any()):
         return results.causes
-    hopeless = iter(model.core.hopeless.tolist())
+    heights = posterior.log_prob(focus.points)
+    if heights[core.hopeless].max() < heights[core.indices].max() - core.depth / 2:
+        return results.causes
+    hopeless = iter(core.hopeless.tolist())
     return [cause or (IMPOSSIBLE if next(hopeless) else None) for cause in results.causes]
 
 

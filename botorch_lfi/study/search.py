@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..design.base import State, share_of
-from ..design.climb import TrustRegion, climb, noise_at_best, rising
+from ..design.climb import TrustRegion, climb, rising
 from ..design.restart import Restart, stalled
 from ..design.terrain import Terrain
-from ..models.log_likelihood import LogLikelihoodGP
+from ..models.contract import Focus
 from ..models.modes import Core
 from ..prior import Prior
 from ..storage.ledger import Event, Ledger
@@ -68,7 +68,7 @@ class Search:
             waiting, leads = [summit, *waiting], True
         if not leads and (self.record.get("climbing", True) or not self._core.full):
             return X
-        width, advanced = min(q, max(WIDTH, self.prior.dim + 1)), []
+        width, advanced = min(q, max(WIDTH, self.prior.dim + 1)), list[Restart]()
         share = LEADER_SHARE if leads else self._spare(uncertainty)
         wanted = min(width * int(share * q / width + torch.rand((), device="cpu")), q)
         for _ in range(q + 2):
@@ -90,20 +90,19 @@ class Search:
         self.record["restarts"] = [asdict(restart) for restart in advanced + waiting]
         return X
 
-    def climbs(self, state: State, q: int) -> Tensor:
+    def climbs(self, state: State, focus: Focus, q: int) -> Tensor:
         """Up to `q x d` points uphill from the best, while the posterior is yet to be found."""
-        model, failed = state.model, self.results.X[~self.results.having(None)]
-        assert isinstance(model, LogLikelihoodGP)
-        recent = max(2 * model.dim + 5, q)
-        climbing = not model.core.full or (rising(model, recent) and not self._summit_is_known())
-        self.record |= {"climbing": climbing, "noise": noise_at_best(model)}
-        count = climbing * (share_of(q, RISING_SHARE) if model.core.full else q)
+        failed, full = self.results.X[~self.results.having(None)], focus.core.full
+        noise = float(state.posterior.predictor.noise(focus.best).mean().sqrt())
+        recent = max(2 * self.prior.dim + 5, q)
+        climbing = not full or (rising(focus, recent, noise) and not self._summit_is_known())
+        self.record |= {"climbing": climbing, "noise": noise}
+        count = climbing * (share_of(q, RISING_SHARE) if full else q)
         if count == 0:
             return failed[:0]
-        trust = TrustRegion(**self.record.get("trust", {})).updated(model)
+        trust = TrustRegion(**self.record.get("trust", {})).updated(focus)
         self.record["trust"] = asdict(trust)
-        pending = failed[:0] if state.X_pending is None else state.X_pending
-        return climb(model, state.prior, pending, failed, trust.factor, count)
+        return climb(state, focus, failed, trust.factor, count)
 
     def _spare(self, uncertainty: float) -> float:
         """The share of the points that restarts get."""
