@@ -27,6 +27,8 @@ from .base import Method, Score
 
 __all__ = ["Discrepancy"]
 
+HUGE = 1e100  # Stands for infinity, and can still be squared.
+
 
 class Discrepancy(Method):
     """For one simulation a point, and a model of its distance from the data.
@@ -42,6 +44,13 @@ class Discrepancy(Method):
             default `ExpIntVar`, or `QuantileLCB` for a deep GP.
         design: One of `botorch_lfi.design`; by default `Greedy()`.
         posterior: By default `DiscrepancyPosterior`, or `QuantilePosterior` for a deep GP.
+
+    A discrepancy of -inf, the log of 0, is an exact match. It is modelled, and shown in `study.Y`,
+    as the least finite one minus log 2, or as the threshold if that is lower.
+
+    Attributes:
+        ragged: Whether the first axis of an output may differ from that of `observed`, as it
+            may if the distance is a function.
     """
 
     reads = "a discrepancy"
@@ -73,6 +82,7 @@ class Discrepancy(Method):
                 "or a function of (simulated, observed)."
             )
         self.distance = distance or Euclidean()
+        self.ragged = not isinstance(self.distance, Distance)
         if (size := getattr(distance, "size", None)) not in (None, math.prod(self.shape)):
             raise ValueError(
                 f"The distance is for {size} summaries, and observed has shape {self.shape}. Pass "
@@ -81,20 +91,27 @@ class Discrepancy(Method):
 
     def score(self, outputs: Tensor, variance: float | None) -> Score:
         if self.observed is None:
-            return Score(outputs[0], variance)
+            return Score(outputs[0].clamp_min(-HUGE), variance)
         if isinstance(self.distance, Distance):
             gaps = outputs[0] - self.observed.to(outputs)
             return Score(torch.where(gaps.isinf(), math.inf, gaps))
-        pair = (x.cpu().numpy().reshape(self.shape).copy() for x in (outputs, self.observed))
-        value = as_tensor(self.distance(*pair), "distance(simulated, observed)", outputs.device)
+        own = self.shape if outputs.numel() == len(self.observed) else (-1, *self.shape[1:])
+        pair = outputs.reshape(own), self.observed.reshape(self.shape)
+        found = self.distance(*(x.cpu().numpy().copy() for x in pair))
+        value = as_tensor(found, "distance(simulated, observed)", outputs.device)
         if value.numel() != 1:
             raise ValueError(f"The distance has shape {tuple(value.shape)}. Return one number.")
-        return Score(value.reshape(1))
+        return Score(value.reshape(1).clamp_min(-HUGE))
 
     def targets(self, values: Tensor) -> Tensor:
         if self.observed is not None and isinstance(self.distance, Distance):
             return self.distance(values)[:, None]
-        return values.clamp(-1e100, 1e100)  # Stand-ins for infinity would overflow when squared.
+        exact = values <= -HUGE
+        # As if a distance of 0 were half of the least other one, which is how `Power` takes it.
+        match = torch.where(exact, math.inf, values).min().nan_to_num(posinf=0.0) - math.log(2)
+        if isinstance(self.threshold, float):
+            match = match.clamp_max(self.threshold)
+        return torch.where(exact, match, values.clamp_max(HUGE))
 
     def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         default = QuantilePosterior if is_multimodal(model) else DiscrepancyPosterior

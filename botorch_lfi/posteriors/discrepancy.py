@@ -4,19 +4,18 @@ import math
 from typing import Any
 
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from ..diagnostics.checks import Check, bell_shape
 from ..models.stock import is_multimodal
-from ..thresholds import Threshold, resolve
 from ..validation.inputs import as_tensor
 from .pointwise import PointwisePosterior
+from .thresholded import ThresholdPosterior
 
 __all__ = ["DiscrepancyPosterior"]
 
 
-class DiscrepancyPosterior(PointwisePosterior):
+class DiscrepancyPosterior(ThresholdPosterior, PointwisePosterior):
     r"""The prior times the chance that a simulation is accepted (Järvenpää et al., 2019).
 
     With the GP's mean `m`, variance `v^2` and noise `sigma_n^2`, the mean (eq. 9) is
@@ -39,11 +38,6 @@ class DiscrepancyPosterior(PointwisePosterior):
     """
 
     _estimate = "_log_mean"
-    sign = -1.0
-
-    def __init__(self, model: Model, prior: Any, threshold: Threshold | None = None) -> None:
-        super().__init__(model, prior)
-        self.threshold, self._link = resolve(threshold, model, self.predictor, self.prior)
 
     def cdf(self, X: Any, density: Any) -> Tensor:
         """The probability that the unnormalised density is at most `density`, `... x d -> ...`."""
@@ -69,9 +63,6 @@ class DiscrepancyPosterior(PointwisePosterior):
 
     def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
         return self._link.log_chance(f, noise).logsumexp(1) - math.log(f.shape[1])
-
-    def _options(self) -> dict[str, Any]:
-        return {"threshold": self.threshold}
 
     def _route_checks(self) -> list[Check]:
         return [] if is_multimodal(self.model) else [bell_shape(*self._nearby, least=0.95)]

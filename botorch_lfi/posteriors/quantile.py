@@ -8,13 +8,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..models.quantiles import LowerTail
-from ..thresholds import Threshold, resolve
-from .base import Posterior
+from ..thresholds import Threshold
+from .thresholded import ThresholdPosterior
 
 __all__ = ["QuantilePosterior"]
 
 
-class QuantilePosterior(Posterior):
+class QuantilePosterior(ThresholdPosterior):
     r"""The posterior of Aushev et al. (2022, eq. 25).
 
     .. math:: \pi(\theta)\, \Phi\left(\frac{\varepsilon - \mu_q}{\sqrt{\nu_q + \sigma^2}}\right)
@@ -30,13 +30,10 @@ class QuantilePosterior(Posterior):
         quantile: The share of the draws that is kept.
     """
 
-    sign = -1.0
-
     def __init__(
         self, model: Model, prior: Any, threshold: Threshold | None = None, quantile: float = 0.3
     ) -> None:
-        super().__init__(model, prior)
-        self.threshold, self._link = resolve(threshold, model, self.predictor, self.prior)
+        super().__init__(model, prior, threshold)
         self.quantile, self._tail = quantile, LowerTail(self.predictor, quantile)
 
     def _log_likelihood(self, X: Tensor) -> Tensor:
@@ -51,7 +48,7 @@ class QuantilePosterior(Posterior):
         return self._link.log_chance(mean, variance + noise.mean(-2))
 
     def _options(self) -> dict[str, Any]:
-        return {"threshold": self.threshold, "quantile": self.quantile}
+        return super()._options() | {"quantile": self.quantile}
 
     def _log_chance_within(self, X: Tensor, inflation: float) -> Tensor:
         prediction = self.predictor.at(X)

@@ -121,3 +121,49 @@ def test_a_journal_opens_under_another_warp_distance_and_observation(tmp_path):
     assert first.posterior().model.warp.index > 0
     again = study([1.0], model=partial(lfi.DiscrepancyGP, warp=None), threshold=0.1)
     assert again.run(pytest.fail, 30).sample(500).median().item() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("observed", [None, [3.0]])
+def test_a_log_distance_of_minus_infinity_is_an_exact_match(observed):
+    def log_distance(count, data):
+        with np.errstate(divide="ignore"):
+            return np.log(abs(count - data))
+
+    p = np.linspace(0, 1, 150)
+    counts = np.random.default_rng(0).binomial(5, p).astype(float)
+    method = lfi.Discrepancy(observed, distance=observed and log_distance)
+    study = lfi.Study([(0, 1)], method, seed=0)
+    study.tell(p, counts if observed else log_distance(counts, 3))
+    assert not study.failures
+    np.testing.assert_allclose(study.Y[counts == 3], -np.log(2))
+    draws, truth = study.posterior().sample(2000), stats.beta(4, 3)
+    assert draws.mean().item() == pytest.approx(truth.mean(), abs=0.06)
+    assert draws.std().item() == pytest.approx(truth.std(), rel=0.25)
+
+
+def test_an_exact_match_is_within_any_threshold():
+    study = lfi.Study([(0, 1)], lfi.Discrepancy(threshold=-5))
+    study.tell([0.1, 0.2, 0.3], [-np.inf, 0.0, np.inf])
+    assert study.Y[:, 0].tolist() == [-5, 0, np.inf]
+
+
+@pytest.mark.parametrize("kind", [lfi.DiscrepancyPosterior, lfi.QuantilePosterior])
+def test_a_posterior_moves_to_another_threshold(kind, discrepancy_gp, bounds):
+    first = kind(discrepancy_gp, bounds, 1.5)
+    X, wide = first.particles.X, first.log_prob(first.particles.X)
+    lower = first.at_threshold(0.3)
+    assert torch.equal(lower.log_prob(X), kind(discrepancy_gp, bounds, 0.3).log_prob(X))
+    assert (lower.particles.X.std(0) < X.std(0)).all()
+    assert first.threshold == 1.5 and torch.equal(first.log_prob(X), wide)
+
+
+def test_lowering_narrows_only_a_posterior_whose_width_is_the_thresholds():
+    X = torch.linspace(-3, 3, 200, dtype=torch.float64)[:, None]
+    model = lfi.DiscrepancyGP(X, (X + 0.3 * torch.randn_like(X)).abs()).fit()
+
+    def sd(posterior):
+        return (posterior.log_prob(X).softmax(0) @ X.square()).sqrt().item()
+
+    wide, right = (lfi.DiscrepancyPosterior(model, [(-3, 3)], t) for t in (2.0, 0.02))
+    assert sd(wide) > 1 and sd(wide.lowered()) == pytest.approx(0.3, rel=0.3)
+    assert sd(right.lowered()) == pytest.approx(sd(right), rel=0.05)
