@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from botorch.models import ModelListGP
@@ -28,6 +28,7 @@ class Fit:
         loss: Its loss, if it reports one.
         refined: The number of evaluations when the hyperparameters last moved.
         searched: The number when they last started from their defaults too.
+        estimates: What else it has estimated, in shapes that may change, as nested lists.
     """
 
     hyperparameters: dict[str, Any]
@@ -35,6 +36,7 @@ class Fit:
     loss: float = 0.0
     refined: int = 0
     searched: int = 0
+    estimates: dict[str, Any] = field(default_factory=dict)
 
     def to_refine(self) -> Fit:
         """The same, for a fit that must move the hyperparameters."""
