@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 
 from .. import gp
 from ..diagnostics.summary import FailedEvaluations
+from ..models.contract import unwrapped
 from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
 from ..models.feasibility import FailureRegion, Feasibility
@@ -98,7 +99,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.device) -> Posterior:
     stored = record["model"]
-    model = factory(**stored["data"]) if "data" in stored else stored["recipe"]
+    model = unwrapped(factory(**stored["data"])) if "data" in stored else stored["recipe"]
     if stored["log_prior"] is not None:
         model.log_prior = stored["log_prior"]
     model.load_state_dict(stored["state"])

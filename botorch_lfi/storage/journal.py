@@ -2,31 +2,77 @@
 
 from __future__ import annotations
 
-import json
+import errno
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import filelock
 import numpy as np
 
-from ..validation.inputs import as_file
-from .ledger import Event, Ledger, plain
+from .ledger import ClashError, Event, Ledger, plain
+from .records import ChangedError, RecordFile
 
 FORMAT, VERSION = "botorch_lfi journal", 1
+READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 class JournalError(ValueError):
     """The journal is damaged, in use, or not this study's. It has been left as it was."""
 
 
+@dataclass(frozen=True)
+class Header:
+    """A journal's first line.
+
+    Attributes:
+        names: Of the `d` parameters.
+        support: `2 x d` limits of the prior.
+        seed: The study's.
+        summaries: The names of an output's numbers, if they have any.
+        fixed: The values of the parameters that are not inferred.
+    """
+
+    names: tuple[str, ...]
+    support: np.ndarray
+    seed: int
+    summaries: tuple[str, ...] = ()
+    fixed: dict[str, float] = field(default_factory=dict)
+
+    def record(self) -> Event:
+        """What the file holds."""
+        record = {"format": FORMAT, "version": VERSION} | plain(vars(self))
+        return {key: value for key, value in record.items() if value not in ([], {})}
+
+    def summary_order(self, wanted: Header, source: object) -> list[int] | None:
+        """Where each of the `wanted` summaries is among these; `None` if they go by position."""
+        if self.summaries == wanted.summaries or not set(self.summaries) & set(wanted.summaries):
+            return None
+        if set(self.summaries) != set(wanted.summaries):
+            raise JournalError(
+                f"{source} holds the summaries {list(self.summaries)}, not "
+                f"{list(wanted.summaries)}. Give observed the same names, or pass another path."
+            )
+        return [self.summaries.index(name) for name in wanted.summaries]
+
+    def check_fixed(self, wanted: Header, source: object) -> None:
+        """Refuses results that were simulated with a parameter fixed at another value."""
+        for name, value in self.fixed.items():
+            if not np.isclose(value, wanted.fixed.get(name, value), rtol=1e-6, atol=0):
+                raise JournalError(
+                    f"{source} was simulated with {name} fixed at {value!r}, not "
+                    f"{wanted.fixed[name]!r}. Fix it at that value, or pass another path."
+                )
+
+
 class Journal:
     """The history of a study that keeps no file."""
 
-    def __init__(self, names: Sequence[str], seed: int) -> None:
-        self.ledger, self.seed = Ledger(len(names)), seed
+    def __init__(self, header: Header) -> None:
+        self.header, self.ledger, self.seed = header, Ledger(len(header.names)), header.seed
 
     def catch_up(self) -> None:
         """Takes in what other processes have written."""
@@ -35,6 +81,10 @@ class Journal:
         """Records the events, and applies them to the ledger."""
         for event in events:
             self.ledger.apply(plain(event))
+
+    def require_writable(self) -> None:
+        """Raises now what `append` would raise after the work was done."""
+        self.append([])
 
     def writing(self) -> AbstractContextManager[None]:
         """Catches up, and keeps other writers waiting for the length of the block."""
@@ -45,155 +95,163 @@ class Journal:
         return nullcontext()
 
 
-class FileJournal(Journal):
-    """The ledger learns of every event by reading it back, so it never differs from the file."""
+def read_journal(path: str | os.PathLike[str]) -> tuple[Header, Ledger]:
+    """What a journal holds now. It takes no lock and writes nothing, so a run may be under way."""
+    file = RecordFile(Path(path).expanduser())
+    file.path.stat()  # A missing file is an error here, and not an empty journal.
+    with _reading(file):
+        records = file.unread()
+        header = _header_of(next(records, {}), file.path)
+        ledger = Ledger(len(header.names))
+        for record in records:
+            ledger.apply(_event_of(record))
+    return header, ledger
 
-    def __init__(
-        self, path: str | os.PathLike[str], names: Sequence[str], support: np.ndarray, seed: int
-    ) -> None:
-        super().__init__(names, seed)
-        self.path = as_file(path).resolve()
-        self._names, self._support = list(names), support
-        self._offset, self._lines = 0, 0
+
+class FileJournal(Journal):
+    """The ledger learns of every event by reading it back, so it never differs from the file.
+
+    `header` is the study's, and the ledger has the summaries in its order, whatever the file's.
+    """
+
+    def __init__(self, path: Path, header: Header) -> None:
+        super().__init__(header)
+        self.path = path.resolve()
+        self._file = RecordFile(self.path)
+        self._order: list[int] | None = None
         self.catch_up()
-        if self._lines == 0:
+        if self._file.count == 0:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.writing():
-                if self._lines == 0:
-                    header = {"format": FORMAT, "version": VERSION, "names": self._names}
-                    self.append([header | {"support": support, "seed": seed}])
-                    _sync_folder(self.path.parent)
+                if self._file.count == 0:
+                    self.append([header.record()])
 
     def catch_up(self) -> None:
-        self._read()
+        with _reading(self._file):
+            for record in self._file.unread():
+                if self._file.count == 0:
+                    self._accept(_header_of(record, self.path))
+                else:
+                    self.ledger.apply(_reordered(_event_of(record), self._order))
+            # A first line with no end is given up only if it is the start of one of our headers.
+            start, torn = f'{{"format":"{FORMAT}","version":{VERSION},', self._file.torn
+            if self._file.count == 0 and torn[: len(start)] != start[: len(torn)]:
+                raise ValueError
 
     def append(self, events: Sequence[Event]) -> None:
-        lines = [
-            json.dumps(plain(e), allow_nan=False, separators=(",", ":")) + "\n" for e in events
-        ]
-        with self._lock("write").acquire(poll_interval=0.01):
-            torn = self._read()
-            if torn:
-                warnings.warn(
-                    f"Line {self._lines + 1} of {self.path} was cut short, and has been removed.",
-                    stacklevel=2,
-                )
-            with open(self.path, "ab", buffering=0) as file:
-                try:
-                    if torn:
-                        file.truncate(self._offset)
-                    data = memoryview("".join(lines).encode())
-                    while data:
-                        data = data[file.write(data) :]
-                    os.fsync(file.fileno())
-                except OSError as error:
-                    with suppress(OSError):
-                        file.truncate(self._offset)
-                    raise OSError(
-                        error.errno,
-                        f"{error.strerror}. The journal keeps all that was written before; make "
-                        "room, and run again",
-                        str(self.path),
-                    ) from error
-            self._read()
+        order = self._order and np.argsort(self._order).tolist()
+        records = [_reordered(plain(event), order) for event in events]
+        try:
+            with self._write_lock().acquire(poll_interval=0.01):
+                self.catch_up()
+                self._file.append(records)
+                self.catch_up()
+        except OSError as error:
+            remedy = (
+                "The study has more to record; copy the journal to a folder that you may write to"
+                if error.errno in READ_ONLY
+                else "The journal keeps all that was written before; make room, and run again"
+            )
+            raise OSError(error.errno, f"{error.strerror}. {remedy}", str(self.path)) from error
+
+    def writing(self) -> AbstractContextManager[None]:
+        return self._holding(self._write_lock(), timeout=-1)
+
+    def running(self) -> AbstractContextManager[None]:
+        return self._holding(filelock.FileLock(f"{self.path}.run.lock"), timeout=0)
+
+    def _write_lock(self) -> filelock.BaseFileLock:
+        return filelock.FileLock(f"{self.path}.write.lock", is_singleton=True)
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        with self._lock("write").acquire(poll_interval=0.01):
+    def _holding(self, lock: filelock.BaseFileLock, timeout: float) -> Iterator[None]:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(lock.acquire(timeout, poll_interval=0.01))
+            except filelock.Timeout:
+                raise JournalError(
+                    f"Another process is running the study in {self.path}. Wait for it to end, or "
+                    "pass another path."
+                ) from None
+            except OSError as error:
+                if error.errno not in READ_ONLY:  # Reading needs no lock, and `append` will refuse.
+                    raise
             self.catch_up()
             yield
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        lock = filelock.FileLock(f"{self.path}.run.lock")
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
+    def _accept(self, stored: Header) -> None:
+        ours = self.header
+        if stored.names != ours.names:
             raise JournalError(
-                f"Another process is running the study in {self.path}. Wait for it to end, or "
-                "pass another path."
-            ) from None
-        try:
-            self.catch_up()
-            yield
-        finally:
-            lock.release()
-
-    def _lock(self, purpose: str) -> filelock.BaseFileLock:
-        return filelock.FileLock(f"{self.path}.{purpose}.lock", is_singleton=True)
-
-    def _read(self) -> bytes:
-        """Applies the new whole lines, and returns what follows the last of them."""
-        if self._offset == 0 and not self.path.exists():
-            return b""
-        if not self.path.exists() or self.path.stat().st_size < self._offset:
-            raise JournalError(f"{self.path} was cut or removed while in use. Open the study anew.")
-        with open(self.path, "rb") as file:
-            file.seek(self._offset)
-            for line in file:
-                if not line.endswith(b"\n"):
-                    self._check_torn(line)
-                    return line
-                self._apply(line)
-                self._offset, self._lines = self._offset + len(line), self._lines + 1
-        return b""
-
-    def _check_torn(self, line: bytes) -> None:
-        """A first line with no end is removed only if it is the start of one of our headers."""
-        if self._lines == 0:
-            start = f'{{"format":"{FORMAT}","version":{VERSION},'.encode()
-            if line[: len(start)] != start[: len(line)]:
-                self._check_header(line)
-
-    def _apply(self, line: bytes) -> None:
-        if self._lines == 0:
-            return self._check_header(line)
-        try:
-            if line.strip():
-                self.ledger.apply(json.loads(line))
-        except (KeyError, TypeError, ValueError) as error:
-            raise JournalError(
-                f"{self.path} is damaged at line {self._lines + 1} ({error!r:.120}). Mend or "
-                "delete that line; the file has been left as it was."
-            ) from None
-
-    def _check_header(self, line: bytes) -> None:
-        try:
-            header = json.loads(line)
-            ours, newer = header["format"] == FORMAT, header["version"] > VERSION
-            if ours and not newer:
-                names, seed = header["names"], int(header["seed"])
-                support = np.array(header["support"], dtype=float)
-        except (KeyError, TypeError, ValueError):
-            ours = False
-        if not ours:
-            raise JournalError(
-                f"{self.path} is not a journal, or is damaged at line 1. Pass another path."
+                f"{self.path} is a journal of the parameters {list(stored.names)}, not "
+                f"{list(ours.names)}. Pass the same names in the same order, or another path."
             )
-        if newer:
-            raise JournalError(
-                f"{self.path} has format version {header['version']}, and this botorch_lfi reads "
-                f"up to {VERSION}. Upgrade botorch_lfi."
-            )
-        if names != self._names:
-            raise JournalError(
-                f"{self.path} is a journal of the parameters {names}, not {self._names}. Pass the "
-                "same names in the same order, or another path."
-            )
-        if not np.allclose(support, self._support, rtol=1e-6, atol=0):
+        stored.check_fixed(ours, self.path)
+        self._order = stored.summary_order(ours, self.path)
+        if not np.allclose(stored.support, ours.support, rtol=1e-6, atol=0):
             warnings.warn(
-                f"{self.path} was begun with the support {support.tolist()}, and the prior now has "
-                f"{self._support.tolist()}. Its evaluations are kept.",
+                f"{self.path} was begun with the support {stored.support.tolist()}, and the prior "
+                f"now has {ours.support.tolist()}. Its evaluations are kept.",
                 stacklevel=2,
             )
-        self.seed = seed
+        self.seed = stored.seed
 
 
-def _sync_folder(folder: Path) -> None:
-    """Makes a new file's name durable, where the system allows it."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+@contextmanager
+def _reading(file: RecordFile) -> Iterator[None]:
+    """Turns whatever is wrong with the record being read into a `JournalError`."""
+    try:
+        yield
+    except JournalError:
+        raise
+    except ChangedError:
+        raise JournalError(
+            f"{file.path} was cut, changed or removed while in use. Open the study anew."
+        ) from None
+    except ClashError as error:
+        raise JournalError(
+            f"{file.path} seems to be two journals joined: at line {file.line()}, {error}. Keep "
+            "each in a file of its own, open one, and take in the other with study.merge(path)."
+        ) from None
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        if file.count == 0:
+            raise JournalError(
+                f"{file.path} is not a journal, or is damaged at line 1. Pass another path."
+            ) from None
+        raise JournalError(
+            f"{file.path} is damaged at line {file.line()} ({error!r:.120}). Mend or delete that "
+            "line; the file has been left as it was."
+        ) from None
+
+
+def _header_of(record: Event, path: Path) -> Header:
+    if record["format"] != FORMAT:
+        raise ValueError
+    if record["version"] > VERSION:
+        raise JournalError(
+            f"{path} has format version {record['version']}, and this botorch_lfi reads up to "
+            f"{VERSION}. Upgrade botorch_lfi."
+        )
+    names = tuple(record["names"])
+    return Header(
+        names,
+        np.array(record["support"], dtype=float).reshape(2, len(names)),
+        int(record["seed"]),
+        tuple(record.get("summaries", ())),
+        {name: float(value) for name, value in record.get("fixed", {}).items()},
+    )
+
+
+def _event_of(record: Event) -> Event:
+    if record.get("format") == FORMAT:
+        raise ClashError("there is a second header")
+    # A script that goes through a table writes 3 as 3.0.
+    counts = ("id", "repeat", "repeats", "count", "finished", "step")
+    return record | {key: int(record[key]) for key in counts if key in record}
+
+
+def _reordered(event: Event, order: list[int] | None) -> Event:
+    if order is None or event.get("event") != "result":
+        return event
+    rows = [[row[j] for j in order] if len(row) == len(order) else row for row in event["output"]]
+    return event | {"output": rows}

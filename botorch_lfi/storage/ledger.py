@@ -13,9 +13,17 @@ Event = dict[str, Any]
 CAUSES = ("exception", "timeout", "crash")
 
 
+class ClashError(ValueError):
+    """An event gives an evaluation's id to another, as those of a second journal would."""
+
+
 @dataclass
 class Evaluation:
-    """A point, and what has come back from each of its repeats."""
+    """A point, and what has come back from each of its repeats.
+
+    Attributes:
+        supplied: Whether it came by `tell` or `merge`, and not from a run of this study.
+    """
 
     x: np.ndarray
     seed: int
@@ -24,6 +32,7 @@ class Evaluation:
     faults: dict[int, tuple[str, str]] = field(default_factory=dict)
     variance: float | None = None
     seconds: float = 0.0
+    supplied: bool = False
 
     @property
     def finished(self) -> bool:
@@ -43,7 +52,9 @@ class Ledger:
         self.dim = dim
         self.evaluations: dict[int, Evaluation] = {}
         self.batches: list[Event] = []
+        self.verdict: Event | None = None  # On the posterior, at the end of the latest run.
         self.next_id = 0
+        self._proposals: dict[int, Event] = {}
 
     def pending(self) -> dict[int, Evaluation]:
         """The evaluations that are not finished."""
@@ -70,17 +81,25 @@ class Ledger:
 
     def _propose(self, event: Event) -> None:
         new = [p for p in event["proposals"] if p["id"] >= self.next_id]
-        for proposal in new:
-            self._add(proposal["id"], proposal["x"], proposal["seed"], event["repeats"])
+        for proposal in event["proposals"]:
+            i = int(proposal["id"])
+            if i >= self.next_id:
+                self._proposals[i] = proposal
+                self._add(i, proposal["x"], proposal["seed"], event["repeats"], "merged" in event)
+            elif proposal != self._proposals.get(i):
+                raise ClashError(f"evaluation {i} is proposed again, as another")
         if new:
             self.batches.append(event)
+        self.verdict = event.get("verdict", self.verdict)
 
     def _receive(self, event: Event) -> None:
         i, first = event["id"], int(event["repeat"])
         if "x" in event:  # Told by the user: it stands for the whole evaluation.
             known = self.evaluations.get(i)
             if i >= self.next_id or (known and not known.finished):
-                self._add(i, event["x"], known.seed if known else i, len(event["output"]))
+                self._add(i, event["x"], known.seed if known else i, len(event["output"]), True)
+            elif not (known and _repeats(event, known)):
+                raise ClashError(f"evaluation {i} is told again, with another result")
         evaluation = self.evaluations.get(self._known(i))
         if evaluation is None or not evaluation.awaits(first):
             return
@@ -99,19 +118,26 @@ class Ledger:
             evaluation.outputs |= dict(enumerate(rows, first))
         evaluation.seconds += event.get("seconds", 0.0)
 
-    def _add(self, i: int, x: list[float], seed: int, repeats: int) -> None:
+    def _add(self, i: int, x: list[float], seed: int, repeats: int, supplied: bool) -> None:
         point = np.array(x, dtype=float)
         if i > self.next_id:
             raise ValueError(f"evaluation {i} comes before evaluation {self.next_id}")
         if point.shape != (self.dim,) or not np.isfinite(point).all():
             raise ValueError(f"{x} is not a point of {self.dim} parameters")
-        self.evaluations[i] = Evaluation(point, int(seed), int(repeats))
+        self.evaluations[i] = Evaluation(point, int(seed), int(repeats), supplied=supplied)
         self.next_id = max(self.next_id, i + 1)
 
     def _known(self, i: int) -> int:
         if not 0 <= i < self.next_id:
             raise ValueError(f"evaluation {i} was never proposed")
         return i
+
+
+def _repeats(told: Event, evaluation: Evaluation) -> bool:
+    """Whether the event says only what the evaluation already holds."""
+    held = [evaluation.x, *evaluation.outputs.values()]
+    rows = [np.array(row, dtype=float) for row in (told["x"], *told["output"])]
+    return plain(rows) == plain(held)
 
 
 def plain(value: Any) -> Any:

@@ -4,8 +4,6 @@ import dataclasses
 import inspect
 import json
 import os
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..models.contract import Surrogate
+from ..models.contract import Surrogate, unwrapped
 from ..models.frame import Frame
 from ..models.predictor import Predictor
 from ..models.warps import CoreCompression, Power, TailCompression, Warp
@@ -23,6 +21,7 @@ from ..prior import Prior
 from ..priors.box import Box
 from ..priors.distributions import Flat, TorchBlock
 from ..validation.inputs import as_file
+from .disk import replace_file
 
 FORMAT, VERSION = "botorch_lfi posterior", 2
 
@@ -37,6 +36,7 @@ class Recipe:
 
 def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
     """The model as it is now. One that involves the user's code has only its data and state."""
+    model = unwrapped(model)
     state = {name: value.detach().clone() for name, value in model.state_dict().items()}
     record = {"state": state, "log_prior": getattr(model, "log_prior", None)}
     data = {"train_X": predictor.train_X, "train_Y": predictor.targets[:, None]}
@@ -62,12 +62,7 @@ def prior_recipes(prior: Prior) -> list[Any] | None:
 def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
     """Replaces the file in one step, so a failure leaves any old one whole."""
     text = json.dumps({"format": FORMAT, "version": VERSION} | _plain(record), allow_nan=False)
-    target = as_file(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        draft = Path(folder) / target.name
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(target)
+    replace_file(as_file(path), text.encode())
 
 
 def _block(block: Any) -> Any:

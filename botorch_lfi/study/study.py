@@ -23,9 +23,9 @@ from ..models.data import check_size
 from ..numerics.seeding import seeded
 from ..posteriors.base import Posterior
 from ..prior import Prior
-from ..storage.journal import FileJournal, Journal, JournalError
+from ..storage.journal import FileJournal, Header, Journal, JournalError
 from ..validation.extras import optional
-from ..validation.inputs import Device, as_count, as_device, as_matrix
+from ..validation.inputs import Device, as_count, as_device, as_file, as_matrix
 from . import outputs
 from .history import Batch, history_of
 from .loop import Loop
@@ -79,9 +79,10 @@ class Study:
         check_size(0, prior.dim)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
         self.method, start = method, None if start is None else Start.of(start, prior)
-        self._journal = Journal(prior.names, given)
+        header = Header(prior.names, prior.support.cpu().numpy(), given)
+        self._journal = Journal(header)
         if path is not None:
-            self._journal = FileJournal(path, prior.names, prior.support.cpu().numpy(), given)
+            self._journal = FileJournal(as_file(path), header)
             _check_outputs(self._journal, method)
         seed = self._journal.seed if seed is None else given
         self._planner = Planner(self._journal.ledger, prior, method, seed, start)

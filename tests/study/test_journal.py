@@ -139,7 +139,7 @@ def test_a_journal_cut_anywhere_keeps_its_whole_lines(study, path):
     for end in range(0, len(whole), 23):
         path.write_bytes(whole[:end])
         study(path=path).tell([0.5, 0.5], 7)
-        kept = max(whole[:end].count(b"\n") - 2, 0)
+        kept = max(whole[: end + 1].count(b"\n") - 2, 0)
         assert study(path=path).Y[:, 0].tolist() == [*[1, 2, 3][:kept], 7]
 
 
