@@ -14,7 +14,7 @@ from torch import Tensor
 from .numerics.seeding import seeded
 from .priors.box import Box, as_bounds, spans_decades
 from .priors.distributions import Block, Flat, as_block
-from .validation.inputs import as_count, as_points
+from .validation.inputs import Device, as_count, as_points, by_name
 
 __all__ = ["Prior"]
 
@@ -101,12 +101,25 @@ class Prior:
         """Where the prior's tensors are."""
         return self.support.device
 
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """The names of all the parameters, as a simulator gets them."""
+        return self.names
+
+    def points(self, X: Any, name: str = "X", device: Device = None) -> Tensor:
+        """A user's points as `... x n x d`, with any labels matched to the parameters' names."""
+        return as_points(by_name(X, self.names, name), self.dim, name, device)
+
+    def complete(self, X: Any) -> Tensor:
+        """`... x d` points as a simulator takes them: a column for each of `all_names`."""
+        return self.points(X)
+
     def log_prob(self, X: Any) -> Tensor:
         """The log density, `... x d -> ...`; -inf outside the support.
 
         `bounds` and `constraint` remove mass and do not scale up the rest.
         """
-        X = as_points(X, self.dim)
+        X = self.points(X)
         if X.device != self.device:
             return self.to(X.device).log_prob(X)
         flat = X.reshape(-1, self.dim)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -16,7 +17,8 @@ from ..design.base import Design, Rule
 from ..design.rules import check_rule
 from ..posteriors.base import Posterior
 from ..prior import Prior
-from ..validation.inputs import as_tensor, require_finite
+from ..validation.labels import Data, arrange
+from ..validation.observed import Observation
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,14 @@ class Method(ABC):
         least_repeats: How many of them must succeed.
         shape: Of the output of one simulation.
         impossible: The infinity that means "cannot match the data". The other is a failure.
+        observation: The observed summaries with their names and mask, if the method has any.
     """
 
     repeats = least_repeats = 1
     shape: tuple[int, ...] = ()
     impossible = -torch.inf
     expected = "one number"
+    observation: Observation | None = None
     reads: str  # Our models, rules and designs have this too, if they suit only one route.
 
     def __init__(
@@ -78,7 +82,10 @@ class Method(ABC):
 
     @abstractmethod
     def score(self, outputs: Tensor, variance: float | None) -> Score:
-        """Reduces the `r x p` outputs of one evaluation, of which none is NaN."""
+        """Reduces the `r x p` outputs of one evaluation, of which none is NaN.
+
+        The outputs whose observed value is masked have been left out.
+        """
 
     @abstractmethod
     def build_posterior(self, model: Model, prior: Prior) -> Posterior:
@@ -96,11 +103,16 @@ class Method(ABC):
         """How many points fill the prior before the model takes over."""
         return 4 * dim + 2 if dim > 2 else 10
 
+    def arrange(self, output: Data, source: str) -> np.ndarray:
+        """Unpacked outputs as an array, with any labels matched to those of the observed data."""
+        if self.observation is None:
+            return arrange(output, np.zeros(self.shape), source)
+        return self.observation.arrange(output, source)
+
     def _observe(self, observed: Any) -> Tensor:
-        """Checks the observed summaries, expects outputs like them, and flattens them."""
-        observed = require_finite(as_tensor(observed, "observed").detach(), "observed")
-        if observed.numel() == 0:
-            raise ValueError("observed is empty. Pass the summaries of the observed data.")
-        self.shape = tuple(observed.shape)
+        """Checks the observed summaries, expects outputs like them, and gives those not masked."""
+        self.observation = Observation(observed)
+        self.shape = self.observation.shape
         self.expected = f"summaries of shape {self.shape}, like observed"
-        return observed.reshape(-1)
+        device = observed.device if isinstance(observed, Tensor) else "cpu"
+        return torch.tensor(self.observation.values, device=device)

@@ -30,7 +30,7 @@ from ..sampling.ascent import peak
 from ..sampling.mcmc import Chains, Population, Sampler, run_chains
 from ..sampling.smc import Particles, Target, temper
 from ..storage import saving
-from ..validation.inputs import as_count, as_points
+from ..validation.inputs import as_count
 
 logger = logging.getLogger(__name__)
 
@@ -270,7 +270,7 @@ class Posterior(ABC):
         return predictor_of(model)
 
     def _points(self, X: Any) -> Tensor:
-        return as_points(X, self.prior.dim, device=self.prior.device)
+        return self.prior.points(X, device=self.prior.device)
 
     def _log_usable_prior(self, X: Tensor) -> Tensor:
         """The prior times the chance that the simulator gives a usable result."""

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..methods.base import Method, Score
 from ..numerics.seeding import derive, seeded
 from ..storage.ledger import Evaluation
+from ..validation.labels import shown
 
 IMPOSSIBLE = "impossible"
 ACCIDENTS = ("timeout", "crash")  # These say nothing about the parameters.
@@ -53,10 +54,13 @@ def outcome_of(evaluation: Evaluation, method: Method, device: torch.device) -> 
     """Scores a finished evaluation."""
     faults, rows = list(evaluation.faults.values()), []
     for _, row in sorted(evaluation.outputs.items()):
+        if method.observation and len(row) == len(method.observation.present):
+            row = np.asarray(row)[method.observation.present]
         if np.isnan(row).any():
-            faults.append(("nan", "The simulator returned NaN."))
+            faults.append(("nan", f"The simulator returned NaN{_for(np.isnan(row), method)}."))
         elif method.repeats > 1 and np.isinf(row).any():
-            faults.append(("inf", "The simulator returned an infinite summary."))
+            which = _for(np.isinf(row), method)
+            faults.append(("inf", f"The simulator returned an infinite summary{which}."))
         else:
             rows.append(row)
     informative = len(rows) + sum(cause not in ACCIDENTS for cause, _ in faults)
@@ -72,6 +76,14 @@ def outcome_of(evaluation: Evaluation, method: Method, device: torch.device) -> 
         cause = "nan" if np.isnan(numbers).any() else "inf"
         return Outcome(None, cause, f"The value or its variance is {cause}.")
     return Outcome(score, log_yield=math.log(len(rows) / informative))
+
+
+def _for(bad: np.ndarray, method: Method) -> str:
+    """Names the summaries at fault, unless all are."""
+    names = method.observation.names if method.observation else ()
+    if bad.all() or len(bad) != len(names):
+        return ""
+    return f" for {shown([names[j] for j in np.flatnonzero(bad)])}"
 
 
 class TrainingData(NamedTuple):

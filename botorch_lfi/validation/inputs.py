@@ -1,29 +1,34 @@
 """Turns what users pass into float64 tensors of the right shape, or says what is wrong."""
 
 import os
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from .labels import Table, arrange, carries_names, to_array, unpack
 
 Device = torch.device | str | None
 
 
 def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
-    """A float64 tensor, on `device` or else where `value` is."""
+    """A float64 tensor, on `device` or else where `value` is. What is masked becomes NaN."""
     if isinstance(value, Tensor):
         return value.to(device=device or value.device, dtype=torch.float64)
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        value = [v.tolist() for v in value]
     try:
-        return torch.tensor(np.array(value, dtype=float), device=device or "cpu")
+        return torch.tensor(to_array(value), device=device or "cpu")
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be numbers in a rectangular array, but is {value!r:.80}."
         ) from error
+
+
+def by_name(value: Any, names: Sequence[str], name: str) -> Any:
+    """`... x d` numbers in the order of `names` if `value` carries labels, and else `value`."""
+    return arrange(unpack(value), Table.of(names), name) if carries_names(value) else value
 
 
 def as_points(X: Any, dim: int | None, name: str = "X", device: Device = None) -> Tensor:
