@@ -58,6 +58,7 @@ class Prior:
         names: Sequence[str] | None = None,
         constraint: Callable[[Tensor], Any] | None = None,
     ) -> None:
+        self.fixed: dict[str, float] = {}
         if isinstance(spec, Prior):
             vars(self).update(vars(spec))
         else:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..design import Greedy
 from ..design.base import Design, Rule
 from ..design.rules import check_rule
+from ..models.options import check_model
 from ..posteriors.base import Posterior
 from ..prior import Prior
 from ..validation.labels import Data, arrange
@@ -49,6 +50,7 @@ class Method(ABC):
         shape: Of the output of one simulation.
         impossible: The infinity that means "cannot match the data". The other is a failure.
         observation: The observed summaries with their names and mask, if the method has any.
+        ragged: Whether outputs may vary in length.
     """
 
     repeats = least_repeats = 1
@@ -56,6 +58,7 @@ class Method(ABC):
     impossible = -torch.inf
     expected = "one number"
     observation: Observation | None = None
+    ragged = False
     reads: str  # Our models, rules and designs have this too, if they suit only one route.
 
     def __init__(
@@ -102,6 +105,10 @@ class Method(ABC):
     def initial_size(self, dim: int) -> int:
         """How many points fill the prior before the model takes over."""
         return 4 * dim + 2 if dim > 2 else 10
+
+    def check(self, prior: Prior) -> None:
+        """Refuses a model that cannot be built, before any simulation is paid for."""
+        check_model(self.model)
 
     def arrange(self, output: Data, source: str) -> np.ndarray:
         """Unpacked outputs as an array, with any labels matched to those of the observed data."""

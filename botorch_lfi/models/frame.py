@@ -112,16 +112,7 @@ class Frame(InputTransform, Module):
         # A low group is more often the far end of a ridge than a mode. If it is one, a climb from
         # there will raise it.
         groups = [group for group in groups if group[0] < core.high]
-        self.centres = self.box.untransform(torch.stack([U[group].mean(0) for group in groups]))
-        width = self.bounds[1] - self.bounds[0]
-        gaps = (self.centres - self.edges[:, None]).abs()
-        self.gaps = gaps.clamp(1e-12 * self.centres.abs() + 1e-30 * width, 1e12 * width)
-        G = self._scales().transform(X[core.indices, None])
-        points = [G[group, k] for k, group in enumerate(groups)]
-        self.shifts = torch.stack([p.mean(0) for p in points])
-        points = [p - shift for p, shift in zip(points, self.shifts, strict=True)]
-        fullest = max(points, key=len)
-        self.whitening = torch.stack([self._whitening(p, fullest) for p in points])
+        self._place([X[core.indices][group] for group in groups])
         # Draws lie d / 2 below a mode on average. A climb can leave the core huddled much closer.
         self.extent = (d / 2 / core.mean_gap).sqrt().clamp(1, MOST_EXTENT)
         if not core.full:
@@ -130,6 +121,19 @@ class Frame(InputTransform, Module):
             count = min((d + 1) * (d + 2), len(radii))
             self.extent = (1.001 * radii.kthvalue(count).values).clamp(CLIMBING_EXTENT, MOST_EXTENT)
         self.region = Region(len(groups), float(self.extent))
+
+    def _place(self, groups: list[Tensor]) -> None:
+        """Centres, scales and whitens each mode, from its `n x d` points."""
+        means = [self.box.transform(group).mean(0) for group in groups]
+        self.centres = self.box.untransform(torch.stack(means))
+        width = self.bounds[1] - self.bounds[0]
+        gaps = (self.centres - self.edges[:, None]).abs()
+        self.gaps = gaps.clamp(1e-12 * self.centres.abs() + 1e-30 * width, 1e12 * width)
+        points = [self._scales()[k].transform(group) for k, group in enumerate(groups)]
+        self.shifts = torch.stack([p.mean(0) for p in points])
+        points = [p - shift for p, shift in zip(points, self.shifts, strict=True)]
+        fullest = max(points, key=len)
+        self.whitening = torch.stack([self._whitening(p, fullest) for p in points])
 
     @torch.no_grad()
     def take_in(self, X: Tensor) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
@@ -14,7 +14,7 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from torch import Tensor
 
-from .contract import Fit, Surrogate
+from .contract import Fit, Surrogate, unwrapped
 from .kernels import SurrogateKernel
 from .predictor import TINY, ExactPredictor, Prediction, Predictor, frozen_copy, training_inputs
 from .warps import Warp
@@ -22,10 +22,9 @@ from .warps import Warp
 
 def update(model: Any, n: int, last: Fit) -> Fit:
     """Fits a model of `n` evaluations: by its own schedule, or else as BoTorch would."""
+    model = unwrapped(model)
     if isinstance(model, Surrogate):
         return model.update(last)
-    if isinstance(model, ModelListGP) and len(model.models) == 1:
-        return update(model.models[0], n, last)
     if hasattr(model, "fit"):
         model.fit()
     elif hasattr(model, "train_targets"):
@@ -39,8 +38,7 @@ def predictor_of(model: Model) -> Predictor:
     """The fastest predictor that is exact for `model`."""
     if not isinstance(model, Model):
         raise TypeError(f"model={model!r:.60}. Pass a fitted BoTorch model, such as SingleTaskGP.")
-    if isinstance(model, ModelListGP) and len(model.models) == 1:
-        return predictor_of(model.models[0])  # type: ignore[arg-type]
+    model = unwrapped(model)
     if model.num_outputs != 1:
         raise ValueError(f"The model has {model.num_outputs} outputs. Pass a model with one.")
     if len(model.batch_shape) > 0:
@@ -128,4 +126,5 @@ class JointPredictor(Predictor):
 
 def is_multimodal(model: Any) -> bool:
     """Whether a model allows several modes at one point."""
+    model = unwrapped(model)
     return isinstance(model, Surrogate) and model.multimodal

@@ -25,6 +25,7 @@ from ..models.feasibility import Feasibility
 from ..models.predictor import Predictor
 from ..models.stock import predictor_of
 from ..numerics.seeding import derive, next_seed, seeded
+from ..numerics.threads import threads_for
 from ..prior import Prior, prior_for
 from ..sampling.ascent import peak
 from ..sampling.mcmc import Chains, Population, Sampler, run_chains
@@ -133,7 +134,7 @@ class Posterior(ABC):
         """Every check, each with a verdict and a remedy."""
         evaluated, failed = self.predictor.train_X, self.provenance.failed
         tried = evaluated if failed is None else torch.cat([evaluated, failed.X])
-        with torch.no_grad():
+        with threads_for(self.predictor.size), torch.no_grad():
             found = [
                 checks.calibrated(self._nearby[1]),
                 *self._route_checks(),
@@ -147,14 +148,15 @@ class Posterior(ABC):
 
     def mode(self) -> Tensor:
         """The `d` parameters at which the density, in the user's units, is highest."""
-        return peak(self.log_prob, self.prior, self._draws)
+        with threads_for(self.predictor.size):
+            return peak(self.log_prob, self.prior, self._draws)
 
     def log_evidence(self) -> Evidence:
         """The log of the prior's average of `exp(log_likelihood)`, with a standard error.
 
         The prior counts as normalised over its bounds and constraint.
         """
-        with seeded(derive(self.provenance.seed, 0, 3)):
+        with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 0, 3)):
             masses = [temper(self._target, 1024, 4 + self.prior.dim).log_mass for _ in range(4)]
         log_masses, doubt = torch.stack(masses), self._density_draws.evidence_error()
         value = log_masses.logsumexp(0) - math.log(4 * self.prior.acceptance)
@@ -208,7 +210,7 @@ class Posterior(ABC):
 
     def _run(self, n: int, sampler: Sampler | None, seed: int) -> Chains:
         d = self.prior.dim
-        with seeded(seed):
+        with threads_for(self.predictor.size), seeded(seed):
             particles = temper(self._target, 2048 if d <= 3 else 4096, steps=4 + d // 2)
             chains = run_chains(sampler or Population(), self._target, particles, n)
             if sampler is None and not checks.mixed(chains).passed:
@@ -237,7 +239,7 @@ class Posterior(ABC):
             log_prior = self._log_usable_prior(X)
             return self._log_given(*self.predictor.paths(X, functions)) + log_prior
 
-        with seeded(derive(self.provenance.seed, 0, 2)):
+        with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 0, 2)):
             return DensityDraws.of(targets, size, self.log_prob, log_draws)
 
     def _log_upper_density(self, X: Tensor) -> Tensor:
@@ -255,7 +257,7 @@ class Posterior(ABC):
     @cached_property
     def particles(self) -> Particles:
         """A quick, rough sample, for decisions in the course of a run."""
-        with seeded(derive(self.provenance.seed, 0, 1)):
+        with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 0, 1)):
             return temper(self._target, 256, steps=3)
 
     @property

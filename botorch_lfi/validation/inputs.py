@@ -19,7 +19,8 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(device=device or value.device, dtype=torch.float64)
     try:
-        return torch.tensor(to_array(value), device=device or "cpu")
+        array = to_array(float(value) if isinstance(value, str) else value)
+        return torch.tensor(array, device=device or "cpu")
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be numbers in a rectangular array, but is {value!r:.80}."
