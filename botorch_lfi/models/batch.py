@@ -1,6 +1,7 @@
 """Independent exact GPs behind one batch dimension, as `batch_cross_validation` needs."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -22,6 +23,19 @@ class ModelBatch(Model, GP):
     def __init__(self, models: Sequence[Any]) -> None:
         super().__init__()
         self.models: Any = nn.ModuleList(models)
+
+    @classmethod
+    def of(
+        cls, kind: Callable[..., Model], X: Tensor, Y: Tensor, /, *args: Any, **kwargs: Any
+    ) -> Self:
+        """A model of this kind for each of `b` data sets, with its own copy of any module."""
+        Yvar, args = (args[0], args[1:]) if args else (kwargs.pop("train_Yvar", None), args)
+        Yvars = Yvar if getattr(Yvar, "ndim", 0) == 3 else [Yvar] * len(X)
+
+        def build(*data: Any) -> Model:
+            return kind(*data, *map(_own, args), **{k: _own(v) for k, v in kwargs.items()})
+
+        return cls([build(*data) for data in zip(X, Y, Yvars, strict=True)])
 
     @property
     def num_outputs(self) -> int:
@@ -68,3 +82,7 @@ class ModelBatch(Model, GP):
         covariance = to_linear_operator(torch.stack([p.covariance_matrix for p in parts], -3))
         posterior = GPyTorchPosterior(MultivariateNormal(mean, covariance))
         return posterior if posterior_transform is None else posterior_transform(posterior)
+
+
+def _own(value: Any) -> Any:
+    return copy.deepcopy(value) if isinstance(value, nn.Module) else value

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import Any, Self
@@ -16,21 +15,22 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..numerics.objectives import descend, leave_one_out, marginal_likelihood
+from ..numerics.objectives import marginal_likelihood
 from ..numerics.threads import threads_for
 from ..prior import Prior
 from ..validation.inputs import as_column, as_matrix, as_points, as_variances
 from .batch import ModelBatch
 from .contract import SEARCH_AT, Fit, Surrogate
-from .hyperpriors import free_parameters, hyperprior_of, log_hyperprior, register_hyperparameter
+from .hyperpriors import free_parameters, log_hyperprior, register_hyperparameter
 from .kernels import Features, SquaredExponential, SurrogateKernel
 from .means import Trend
 from .noise import DerivedNoise, interpolated, placeholder
 from .predictor import ExactPredictor, frozen_copy, training_inputs
-from .schedule import ROUGH, WARM_STEPS, keep_up, search
+from .schedule import keep_up, search
 from .warps import Warp, own_warp
 
 IGNORED = 1e60  # The noise variance of an evaluation that the GP leaves out.
+NOISE_SD = 2.0  # Of the hyperprior of `log_noise`: a factor of 50 either way is no surprise.
 
 
 class ExactSurrogate(SingleTaskGP, Surrogate):
@@ -48,6 +48,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         variances: Their `n` noise variances, if they are known.
         log_prior: `n` log densities of the prior at the training points, or zeros.
         kept: `n` booleans: the evaluations that the GP is conditioned on.
+        defaults: The first hyperparameters, by name.
     """
 
     covar_module: SurrogateKernel
@@ -58,6 +59,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
     kept: Tensor
     log_noise: Tensor
     _U: Tensor
+    _rows: Tensor  # The indices of `kept`: unlike a mask, they select with no copy to the host.
     _jitter: Tensor | None
     _known: tuple[Tensor, Tensor] | None
     _view: tuple[Tensor, ExactPredictor] | None = None
@@ -66,21 +68,9 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
     usual_noise = 1.0  # The hyperprior's median, in the units of `_learned_noise`.
 
     def __new__(cls, train_X: Any = None, train_Y: Any = None, *args: Any, **kwargs: Any) -> Any:
-        if not all(isinstance(data, Tensor) and data.ndim == 3 for data in (train_X, train_Y)):
-            return super().__new__(cls)
-        Yvar, args = (args[0], args[1:]) if args else (kwargs.pop("train_Yvar", None), args)
-        Yvars = Yvar if getattr(Yvar, "ndim", 0) == 3 else [Yvar] * len(train_X)
-
-        def own(value: Any) -> Any:
-            return copy.deepcopy(value) if isinstance(value, torch.nn.Module) else value
-
-        folds = zip(train_X, train_Y, Yvars, strict=True)
-        return ModelBatch(
-            [
-                cls(*fold, *map(own, args), **{k: own(v) for k, v in kwargs.items()})
-                for fold in folds
-            ]
-        )
+        if all(isinstance(data, Tensor) and data.ndim == 3 for data in (train_X, train_Y)):
+            return ModelBatch.of(cls, train_X, train_Y, *args, **kwargs)
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -110,9 +100,11 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         )
         self.warp, self.trend, self.prior = own_warp(warp, X), trend, prior
         self.derives_noise = self_made
-        register_hyperparameter(self, "log_noise", Y.new_tensor(math.log(self.usual_noise)), 2.0)
+        register_hyperparameter(
+            self, "log_noise", Y.new_tensor(math.log(self.usual_noise)), NOISE_SD
+        )
         self.log_noise.requires_grad_(self_made and train_Yvar is None)
-        for name in ("values", "variances", "log_prior", "kept"):
+        for name in ("values", "variances", "log_prior", "kept", "_rows"):
             self.register_buffer(name, None, persistent=False)
         self._take(X, Y, train_Yvar)
 
@@ -285,14 +277,14 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         return interpolated(U / unit, self._known[0] / unit, self._known[1] + self._jitter)
 
     def _least_noise(self) -> Tensor:
-        points = self.covar_module.features(self._U[self.kept])
+        points = self.covar_module.features(self._U[self._rows])
         return self.covar_module.jitter(points).amin(-1, keepdim=True).detach()
 
     def _learned_noise(self, U: Tensor) -> Tensor:
         variance = (2 * self.log_noise).exp()[..., None]
         return variance.expand(*variance.shape[:-1], len(U))
 
-    def _noise_of(self, rows: Any, points: Features) -> Tensor:
+    def _noise_of(self, rows: Any, points: Features, log_slope: Tensor) -> Tensor:
         """The noise of these rows of the training data, whose features are `points`."""
         if not self.derives_noise:
             return self.likelihood.noise.expand(len(self.values))[rows]
@@ -300,12 +292,13 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         if self.variances is None:
             noise = self._learned_noise(points.U)
         else:
-            noise = self.variances[rows] * (2 * self.warp.log_slope(Y)).exp()
+            noise = self.variances[rows] * (2 * log_slope).exp()
         return noise + self.warp.misfit(Y) + self.covar_module.jitter(points)
 
     def _training_noise(self) -> Tensor:
         points = self.covar_module.features(self._U)
-        return torch.where(self.kept, self._noise_of(..., points), IGNORED)
+        noise = self._noise_of(..., points, self.warp.log_slope(self.values))
+        return torch.where(self.kept, noise, IGNORED)
 
     # What a subclass may change.
 
@@ -333,9 +326,6 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
     def _objective(self, K: Tensor, residuals: Tensor) -> Tensor:
         return marginal_likelihood(K, residuals)
 
-    def _free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return free_parameters(self)
-
     def _ensemble(self) -> tuple[Self, Tensor]:
         """A frozen copy with `h` settings of the hyperparameters, and their log-weights."""
         return frozen_copy(self), self.values.new_zeros(1)
@@ -357,6 +347,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         self._U = torch.cat([self._U, self._transformed(X).detach()])
         self.log_prior = torch.cat([self.log_prior, self._log_density(X)])
         self.kept = torch.cat([self.kept, torch.ones_like(Y, dtype=torch.bool)])
+        self._rows = self.kept.nonzero()[:, 0]
 
     def _transformed(self, X: Tensor) -> Tensor:
         return self.input_transform.transform(X) if hasattr(self, "input_transform") else X
@@ -369,11 +360,12 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         self.warp.anchor(self.values, variances, self.log_prior)
         self._U, self._jitter = self.transform_inputs(self.train_inputs[0]), None
         self.train_targets, self.kept = self.warp(self.values), self._select(self._U)
-        self._rescale(self._U[self.kept], self.train_targets[self.kept])
+        rows = self._rows = self.kept.nonzero()[:, 0]
+        self._rescale(self._U[rows], self.train_targets[rows])
         # The warp shrinks the noise of low values, but it is the high ones that we look for.
         known = (variances * (2 * self.warp.log_slope(self.values)).exp()).maximum(variances.min())
         uniform = bool((variances == variances[0]).all())
-        self._known = None if uniform else (self._U[self.kept], known[self.kept])
+        self._known = None if uniform else (self._U[rows], known[rows])
         if self.derives_noise:
             self.likelihood.noise_covar = DerivedNoise(self._training_noise)
 
@@ -398,29 +390,15 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         if hasattr(self, "input_transform") and self._has_transformed_inputs:
             self.train_inputs, self._has_transformed_inputs = (self.points,), False
 
-    # The fit.
+    # What `schedule.py` fits it by.
 
-    def refine(self, steps: int = WARM_STEPS, tolerance: float = ROUGH) -> float:
-        """Takes up to `steps` steps from the present hyperparameters, and returns the loss."""
-        self.train()
-        free, bounds = self._free_parameters()
-        if steps and free:
-            count = int(self.kept.sum())
-            log_prior = hyperprior_of(self)
-            with torch.no_grad():
-                # L-BFGS-B's tolerance is relative to the loss, whose level means nothing.
-                level = self.loss(log_prior()).nan_to_num(0, 0, 0)
-            descend(
-                lambda: (self.loss(log_prior()) - level) / count,
-                free,
-                bounds,
-                steps,
-                tolerance / count,
-            )
-            self.zero_grad()
-            self.adapt()
-        with torch.no_grad():
-            return float(self.loss().nan_to_num(math.inf, math.inf))
+    def free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those that a fit moves, and their bounds, by name."""
+        return free_parameters(self)
+
+    def starts(self) -> int:
+        """How many of the warp's choices a search starts from."""
+        return len(self.warp.choices)
 
     def loss(self, log_prior: Any = None) -> Tensor:
         """Minus the log posterior of the hyperparameters, with the data in the user's units.
@@ -429,49 +407,23 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         Jacobian. It skips the evaluations that are left out, and has a faster gradient.
         `log_prior` is that of the registered priors, if the caller has it.
         """
-        K, residuals = self._covariance()
-        added = sum(term.loss() for term in self.added_loss_terms())  # type: ignore[operator]
-        jacobian = self.warp.log_slope(self.values[self.kept]).sum()
+        K, residuals, log_slope = self.marginal()
         log_prior = log_hyperprior(self) if log_prior is None else log_prior
-        return -(self._objective(K, residuals) + log_prior + added + jacobian)
+        added = (term.loss() for term in self.added_loss_terms())  # type: ignore[operator]
+        return -sum(added, self._objective(K, residuals) + log_prior + log_slope.sum())
 
-    def _covariance(self) -> tuple[Tensor, Tensor]:
-        """That of the kept values, noise included, and their residuals from the mean."""
-        U = self._transformed(self.points[self.kept])
-        targets = self.warp(self.values[self.kept])
+    def marginal(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the kept values: their covariance with the noise, residuals, and warp's log slopes."""
+        U, Y = self._transformed(self.points[self._rows]), self.values[self._rows]
+        targets, log_slope = self.warp(Y), self.warp.log_slope(Y)
         if targets.requires_grad:
             self._rescale(U, targets)
         points = self.covar_module.features(U)
         K = self.covar_module.between(points, points)
-        K.diagonal().add_(self._noise_of(self.kept, points))
-        return K, targets - self.mean_module(U)
+        K.diagonal().add_(self._noise_of(self._rows, points, log_slope))
+        return K, targets - self.mean_module(U), log_slope
 
     def _remember_defaults(self) -> None:
         """A subclass calls this once it is built."""
-        self._defaults = {name: p.detach().clone() for name, p in self.named_parameters()}
+        self.defaults = {name: p.detach().clone() for name, p in self.named_parameters()}
         self.adapt()
-
-    def starts(self) -> int:
-        """How many of the warp's choices a search starts from."""
-        return len(self.warp.choices)
-
-    def at_defaults(self) -> bool:
-        """Whether the hyperparameters are still the first ones."""
-        parameters = self.named_parameters()
-        return all(p.equal(self._defaults.get(name, p).to(p)) for name, p in parameters)
-
-    @torch.no_grad()
-    def restart(self, index: int) -> None:
-        """Goes back to the first hyperparameters, with the warp's choice number `index`."""
-        for name, parameter in self.named_parameters():
-            if parameter.requires_grad and name in self._defaults:
-                parameter.copy_(self._defaults[name])
-        self.warp.choose(index)
-        self.adapt()
-
-    @torch.no_grad()
-    def misfit_at_best(self) -> float:
-        """Minus the leave-one-out log density of the better half of the values, in user units."""
-        Y = self.values[self.kept]
-        terms = leave_one_out(*self._covariance()) + self.warp.log_slope(Y)
-        return -float(terms[(self.sign * Y).topk((len(Y) + 1) // 2).indices].sum())

@@ -1,5 +1,6 @@
 """Gaussian priors on raw hyperparameters, registered with GPyTorch like any other prior."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -36,20 +37,25 @@ def register_hyperparameter(
 
 def log_hyperprior(model: Module) -> Any:
     """The log density of every registered prior, as GPyTorch's marginal likelihoods add it."""
-    return sum(p.log_prob(get(owner)).sum() for _, owner, p, get, _ in model.named_priors())
+    return hyperprior_of(model)()
 
 
 def hyperprior_of(model: Module) -> Callable[[], Any]:
-    """`log_hyperprior` up to a constant, with all of ours as one vector, for a fit's many calls."""
+    """The same as a function, for a fit's many calls. It takes all of our priors as one vector."""
     terms = [(prior, partial(get, owner)) for _, owner, prior, get, _ in model.named_priors()]
     ours = [(prior, get) for prior, get in terms if type(prior) is Hyperprior]
     others = [(prior, get) for prior, get in terms if type(prior) is not Hyperprior]
-    moments = [torch.stack([p.loc.expand_as(get()), p.scale.expand_as(get())]) for p, get in ours]
-    loc, scale = torch.cat([pair.reshape(2, -1) for pair in moments], -1)
+    if ours:
+        loc = torch.cat([prior.loc.expand_as(get()).flatten() for prior, get in ours])
+        scale = torch.cat([prior.scale.expand_as(get()).flatten() for prior, get in ours])
+        peak = -(math.sqrt(2 * math.pi) * scale).log().sum()
 
     def log_density() -> Any:
-        z = (torch.cat([get().view(-1) for _, get in ours]) - loc) / scale
-        return sum((prior.log_prob(get()).sum() for prior, get in others), -0.5 * z.dot(z))
+        total = sum(prior.log_prob(get()).sum() for prior, get in others)
+        if not ours:
+            return total
+        z = (torch.cat([get().flatten() for _, get in ours]) - loc) / scale
+        return torch.sub(peak + total, z.dot(z), alpha=0.5)
 
     return log_density
 

@@ -21,6 +21,7 @@ from .frame import LEAST_BEND, MOST_BEND, Frame
 from .kernels import FrameKernel, SquaredExponential, SurrogateKernel, TrendKernel
 from .means import FrameMean, QuadraticMean, Trend, TrendMean
 from .modes import Core
+from .schedule import present_loss, refine
 from .warps import CoreCompression, TailCompression, Warp
 
 __all__ = ["LogLikelihoodGP"]
@@ -84,7 +85,8 @@ class LogLikelihoodGP(ExactSurrogate):
         d, box = X.shape[-1], search_box(X, bounds, prior)
         if isinstance(input_transform, _DefaultType):
             given = box.bounds if bounds is not None else None
-            input_transform = Frame(box, _support(X, given if prior is None else prior.support))
+            support = support_around(X, given if prior is None else prior.support)
+            input_transform = Frame(box, support)
         base = covar_module or SquaredExponential(d)
         if isinstance(input_transform, Frame):
             parts = FrameMean(), FrameKernel(base, TrendKernel(mean.most_terms(d)), d)
@@ -137,8 +139,8 @@ class LogLikelihoodGP(ExactSurrogate):
         # On the way up the frame changes with every batch, so losses cannot be compared; and old
         # points leave the GP as fast as new ones come.
         if len(self.values) >= CLIMBING_SEARCH_AT * last.searched:
-            return Fit({}, n, self.fit().refine(0), n, len(self.values))
-        return replace(last, size=n, loss=self.refine(), refined=0)
+            return Fit({}, n, present_loss(self.fit()), n, len(self.values))
+        return replace(last, size=n, loss=refine(self), refined=0)
 
     def focus(self) -> Focus | None:
         if self.frame is None:
@@ -150,8 +152,8 @@ class LogLikelihoodGP(ExactSurrogate):
         near = isinstance(self.warp, CoreCompression) and not self.core.far_below(self.dim)
         return 1 if near else super().starts()
 
-    def _free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        free, bounds = super()._free_parameters()
+    def free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        free, bounds = super().free_parameters()
         if self.frame is not None:
             bounds["input_transform.bends"] = LEAST_BEND, MOST_BEND
             if self.core.far_below(self.dim):
@@ -175,9 +177,9 @@ class LogLikelihoodGP(ExactSurrogate):
         if self.frame is None:
             return super()._rescale(U, targets)
         mean = self.mean_module
-        # The difference is taken from the lowest value, whose digits may hide a small depth.
-        spread = (self.warp(mean.top) - self.warp(mean.top - self.core.depth)).clamp_min(1) / 2
-        mean.scale = self.covar_module.scale = spread
+        top, bottom = self.warp(torch.stack([mean.top, mean.top - self.core.depth]))
+        # The digits of a huge value may hide a small depth.
+        mean.scale = self.covar_module.scale = (top - bottom).clamp_min(1) / 2
 
     def _log_density(self, X: Tensor) -> Tensor:
         if self.prior is None or self.frame is None:
@@ -191,7 +193,7 @@ class LogLikelihoodGP(ExactSurrogate):
         return torch.ones_like(targets[0])
 
 
-def _support(X: Tensor, limits: Tensor | None) -> Tensor:
+def support_around(X: Tensor, limits: Tensor | None) -> Tensor:
     """The limits, widened to the points. With none, what is always positive is taken to be."""
     lowest, highest = X.aminmax(dim=0)
     if limits is None:

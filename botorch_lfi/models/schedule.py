@@ -1,4 +1,4 @@
-"""How hard the hyperparameters of an exact GP are searched for, and when."""
+"""The fit of an exact GP's hyperparameters: its steps, and when each is taken."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from botorch.exceptions.errors import ModelFittingError
 from torch import Tensor
 
+from ..numerics.objectives import descend, leave_one_out
 from .contract import REFINE_AT, Fit
+from .hyperpriors import hyperprior_of
 
 COLD_STEPS, WARM_STEPS = 40, 12  # Of L-BFGS-B, from the defaults and from an earlier fit.
 # The gain in nats below which a fit stops: a refinement, which the next one carries on; a start of
@@ -29,34 +32,81 @@ class _Candidate(NamedTuple):
     state: dict[str, Tensor]
 
 
+def refine(model: Any, steps: int = WARM_STEPS, tolerance: float = ROUGH) -> float:
+    """Takes up to `steps` steps from an `ExactSurrogate`'s hyperparameters. Returns the loss."""
+    free, bounds = model.train().free_parameters()
+    if free:
+        count, log_prior, levels = int(model.kept.sum()), hyperprior_of(model), list[Tensor]()
+
+        def rise() -> Tensor:
+            # L-BFGS-B's tolerance is relative to the loss, whose level means nothing.
+            loss = model.loss(log_prior())
+            if not levels:
+                levels.append(loss.detach().nan_to_num(0, 0, 0))
+            return (loss - levels[0]) / count
+
+        descend(rise, free, bounds, steps, tolerance / count)
+        model.zero_grad()
+        model.adapt()
+    return present_loss(model)
+
+
+@torch.no_grad()
+def present_loss(model: Any) -> float:
+    """Its loss; infinite if that is not a number."""
+    return float(model.train().loss().nan_to_num(math.inf, math.inf))
+
+
 def search(model: Any) -> None:
-    """Leaves an `ExactSurrogate` at the best fit from its present values, or from its defaults."""
+    """Leaves it at the best fit from its present values, or from its defaults."""
     fits: dict[float, _Candidate] = {}
-    for index in (*([] if model.at_defaults() else [None]), *range(model.starts())):
+    for index in (*([] if _at_defaults(model) else [None]), *range(model.starts())):
         if index is not None:
-            model.restart(index)
+            _reset(model, index)
         steps = WARM_STEPS if index is None else COLD_STEPS
-        loss, key = model.refine(steps, FAIR), model.warp.key
+        loss, key = refine(model, steps, FAIR), model.warp.key
         if math.isfinite(loss) and (key not in fits or loss < fits[key].loss):
-            fits[key] = _Candidate(loss, model.misfit_at_best(), copy.deepcopy(model.state_dict()))
+            fits[key] = _Candidate(loss, _misfit_at_best(model), copy.deepcopy(model.state_dict()))
     if not fits:
         raise ModelFittingError("No hyperparameters gave the data a finite likelihood.")
     # The likelihood counts every value alike, so a warp may win on those that do not matter.
     bar = min(fit.misfit for fit in fits.values()) + MISFIT_MARGIN
     model.load_state_dict(min(fits.values(), key=lambda fit: (fit.misfit > bar, fit.loss)).state)
-    model.refine(2 * WARM_STEPS, THOROUGH)
+    refine(model, 2 * WARM_STEPS, THOROUGH)
 
 
 def keep_up(model: Any, last: Fit) -> Fit:
     """Keeps, refines or searches for its hyperparameters, as the data since `last` call for."""
     n = int(model.kept.sum())
     if last.searched / model.search_at < n < last.searched * model.search_at:
-        loss = model.refine(0)
+        loss = present_loss(model)
         share = (n - last.size) * (max(last.loss / last.size, 0) + USUAL_COST)
         surprise = loss - last.loss - share
         if surprise < SURPRISE and n < REFINE_AT * last.refined:
             return replace(last, size=n, loss=loss)
-        refined = model.refine(WARM_STEPS)
+        refined = refine(model)
         if math.isfinite(refined) and surprise - (loss - refined) < LASTING_SURPRISE:
             return replace(last, size=n, loss=refined, refined=n)
-    return Fit({}, n, model.fit().refine(0), n, n)
+    return Fit({}, n, present_loss(model.fit()), n, n)
+
+
+def _at_defaults(model: Any) -> bool:
+    return all(p.equal(model.defaults.get(name, p).to(p)) for name, p in model.named_parameters())
+
+
+@torch.no_grad()
+def _reset(model: Any, index: int) -> None:
+    """Goes back to the first hyperparameters, with the warp's choice number `index`."""
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad and name in model.defaults:
+            parameter.copy_(model.defaults[name])
+    model.warp.choose(index)
+    model.adapt()
+
+
+@torch.no_grad()
+def _misfit_at_best(model: Any) -> float:
+    """Minus the leave-one-out log density of the better half of the values, in user units."""
+    Y, (K, residuals, log_slope) = model.values[model.kept], model.marginal()
+    terms = leave_one_out(K, residuals) + log_slope
+    return -float(terms[(model.sign * Y).topk((len(Y) + 1) // 2).indices].sum())
