@@ -1,10 +1,13 @@
-"""The cached look-ahead against `model.posterior`, the population against NUTS, and scaling."""
+"""Scaling, a GPU's share of work, the look-ahead against `model.posterior`, and the samplers."""
 
 import resource
+import runpy
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import scipy
@@ -122,8 +125,35 @@ def scale(chosen: Any) -> None:
     print(f"\nPeak memory of the process: {peak:.2f} GB")
 
 
+def counts(chosen: Any) -> None:
+    """What one large batch between refits asks of a GPU, counted on the tests' stand-in for one."""
+    stand_in = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "stand_in.py"))
+    n, q = (40, 2) if chosen.quick else (1000, 64)
+    (prior, X, Y), tally = data(n, 8, "cpu"), stand_in["TALLY"]
+    with tempfile.TemporaryDirectory() as folder:
+        # With no exploration there are no restarts, so the acquisition chooses every point.
+        method = lfi.LogLikelihood(1.0, design=lfi.design.Greedy(exploration=0))
+        study = partial(lfi.Study, prior, method, seed=0, path=Path(folder) / "journal.jsonl")
+        first = study()
+        first.tell(X, Y)
+        first.ask()
+        first.drop()
+        with stand_in["stand_in"]() as device:
+            resumed = study(device=device)
+            assert len(resumed.Y) == n  # It scores the old results once, and not for each batch.
+            tally.clear()
+            resumed.ask(q)
+    operations, elements, scipys = (tally.pop(k, 0) for k in ("operations", "elements", "scipy"))
+    botorchs = tally.pop("Greedy._maximise", 0)
+    table(
+        ["q", "Operations", "Elements of each", "Our copies", "`optimize_acqf`'s", "scipy's"],
+        [[q, operations, elements // operations, tally.total(), botorchs, scipys]],
+    )
+    print("\nOur most frequent copies:", dict(tally.most_common(8)))
+
+
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (scale, look_ahead, samplers)}
+    parts = {f.__name__: f for f in (scale, counts, look_ahead, samplers)}
     chosen = options(__doc__, parts=parts)
     print(f"Python {sys.version.split()[0]}, scipy {scipy.__version__}")
     for part in chosen.parts:

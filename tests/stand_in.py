@@ -3,6 +3,8 @@
 As with CUDA, an operation that mixes them with CPU tensors fails, and so does `.numpy()`.
 """
 
+import sys
+from collections import Counter
 from contextlib import contextmanager
 
 import torch
@@ -12,6 +14,24 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
 MAY_MIX = {aten.copy_.default, aten.index.Tensor, aten.index_put_.default}
+# With these, the host waits for the device: for a value, an error code, or the size of a result.
+WAITS = {
+    *("_local_scalar_dense", "equal", "nonzero", "masked_select", "unique_dim", "_unique2"),
+    *("_linalg_check_errors", "_linalg_eigh", "masked_scatter"),
+}
+HAND_OVER = "gen_candidates_scipy", "scipy_minimize"
+# The device's "operations", their results' "elements", and the copies to the host under the name
+# of the function that causes them, or "scipy".
+TALLY = Counter()
+
+
+def count_copy():
+    frame = sys._getframe()
+    while frame.f_back and "botorch_lfi." not in frame.f_globals.get("__name__", ""):
+        if frame.f_code.co_name in HAND_OVER:
+            return TALLY.update(["scipy"])
+        frame = frame.f_back
+    return TALLY.update([frame.f_code.co_qualname])
 
 
 class Remote(torch.Tensor):
@@ -35,6 +55,7 @@ class Remote(torch.Tensor):
         return dispatch(function, args, kwargs or {})
 
     def tolist(self):
+        count_copy()
         return self.held.tolist()
 
     def __repr__(self):
@@ -62,10 +83,18 @@ def dispatch(function, args, kwargs):
         )
     ):
         raise RuntimeError(f"{function} mixes devices")
+    if remote:
+        name = function.overloadpacket.__name__
+        masked = name.startswith("index") and any(x.dtype == torch.bool for x in tensors[1:])
+        if name in WAITS or masked or (name == "_to_copy" and kwargs.get("device") == CPU):
+            count_copy()
     if kwargs.get("device") is not None:
         remote, kwargs = kwargs["device"] == META, kwargs | {"device": CPU}
     plain, options = tree_map(lambda x: x.held if isinstance(x, Remote) else x, (args, kwargs))
     result = function(*plain, **options)
+    if remote and not function.is_view:
+        sizes = (x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor))
+        TALLY.update(operations=1, elements=sum(sizes))
     if torch.Tag.inplace_view in function.tags and remote:
         with torch.utils._mode_utils.no_dispatch():
             args[0].as_strided_(result.shape, result.stride())

@@ -14,7 +14,8 @@ import botorch_lfi as lfi
 from botorch_lfi.models.deep import training
 from botorch_lfi.priors.box import Box
 
-stand_in = runpy.run_path(str(Path(__file__).with_name("stand_in.py")))["stand_in"]
+STAND_IN = runpy.run_path(str(Path(__file__).with_name("stand_in.py")))
+stand_in, TALLY = STAND_IN["stand_in"], STAND_IN["TALLY"]
 
 PRIOR = {"a": Normal(0.0, 1.0), "b": (-2, 2)}
 SMALL_DEEP_GP = partial(lfi.LatentDeepGP, inducing=6)
@@ -68,6 +69,21 @@ def test_a_stray_cpu_tensor_is_caught(device, monkeypatch):
     monkeypatch.setattr(Box, "transform", lambda box, X: transform(box, X) + torch.zeros(2))
     with device() as name, pytest.raises(RuntimeError, match="device"):
         run(ROUTES["log-likelihood"], name)
+
+
+def test_a_further_point_of_a_batch_costs_us_three_copies_to_the_host(data, bounds):
+    with stand_in() as name:
+        prior = lfi.Prior(bounds).to(name)
+        model = lfi.LogLikelihoodGP(*(values.to(name) for values in data), prior=prior).eval()
+        posterior, copies = lfi.LogLikelihoodPosterior(model, prior), []
+        state = lfi.design.State(model, prior, posterior, None, 1, model.points)
+        rule = partial(lfi.IMIQR, points=model.points)
+        for q in (2, 4):
+            TALLY.clear()
+            lfi.design.Greedy(0).choose(state, rule, q, {})
+            others = "operations", "elements", "scipy", "Greedy._maximise"
+            copies.append(sum(count for key, count in TALLY.items() if key not in others))
+    assert 0 < copies[1] - copies[0] <= 2 * 3
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has CUDA")

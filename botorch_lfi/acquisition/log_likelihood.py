@@ -48,14 +48,14 @@ class EIV(_Variance, Integrated):
 
 
 class MaxIQR(_InterquartileRange, Pointwise):
-    r"""Evaluates where the interquartile range is largest (eqs. 38-40).
+    r"""Evaluates where the interquartile range is largest (eq. 38; in a batch, eq. 41).
 
     .. math:: \log\left[\pi e^{m} \sinh\left(u \sqrt{s^2 - \tau^2}\right)\right]
     """
 
 
 class MaxV(_Variance, Pointwise):
-    r"""Evaluates where the variance is largest (eq. 41).
+    r"""Evaluates where the variance is largest (eq. 40).
 
     .. math:: \log\left[\pi^2 e^{2 m + s^2} \left(e^{s^2} - e^{\tau^2}\right)\right]
     """

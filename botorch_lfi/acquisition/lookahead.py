@@ -16,7 +16,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.predictor import CHUNK, Prediction, Predictor
+from ..models.predictor import CHUNK, Prediction, Predictor, in_chunks
 from ..models.stock import predictor_of
 from ..numerics.objectives import factorise
 from ..numerics.seeding import seeded
@@ -24,6 +24,18 @@ from ..prior import Prior, prior_for
 from ..sampling.smc import Particles, temper
 from ..validation.inputs import as_matrix, as_points, as_tensor, as_variances, require_finite
 from .scipy_notice import note_unbatched_restarts
+
+# Integration points, up to three parameters and beyond. A ranking of candidates needs few.
+NODES, MORE_NODES = 256, 320
+SMC_STEPS = 2  # After each resampling; the points need only be spread roughly like the risk.
+PROBES = 128  # Prior draws that, with the evaluations, show the range of a pointwise rule.
+# A point with no prior mass lies this far below a pointwise rule's worst; and has this value for an
+# integrated rule, below the log of `LEAST_SHARE`. Both are finite, since BoTorch cannot rank -inf.
+PENALTY, FORBIDDEN = 100.0, -25.0
+LEAST_SHARE = 1e-9  # Of the loss, that any batch is taken to remove, so that its log is finite.
+# Shares of a point's variance: the least noise, so that repeating an exact evaluation is no 0 / 0;
+# and the least that is left after conditioning, which is its rounding error.
+LEAST_NOISE, ROUNDING = 1e-10, 1e-14
 
 Noise = float | Callable[[Tensor], Tensor] | None
 
@@ -101,7 +113,7 @@ class LookAhead(AcquisitionFunction):
         """Points in proportion to the present uncertainty."""
         target = self.predictor.target(self.log_risk_now, self.prior)
         with seeded(seed):
-            return temper(target, size, steps=2)
+            return temper(target, size, SMC_STEPS)
 
     def log_risk_now(self, X: Tensor) -> Tensor:
         return self.predictor.map(lambda chunk: self._log_risk_of(self.predictor.at(chunk)), X)
@@ -121,8 +133,7 @@ class LookAhead(AcquisitionFunction):
             noise = self._to_model_scale(given.reshape(-1), prediction)
         else:
             noise = self._to_model_scale(prediction.X.new_tensor(self._future_noise), prediction)
-        # Even an exact evaluation leaves a trace of variance, so that repeating it is no 0 / 0.
-        return noise + 1e-10 * prediction.variance
+        return torch.add(noise, prediction.variance, alpha=LEAST_NOISE)
 
     def _to_model_scale(self, noise: Tensor, prediction: Prediction) -> Tensor:
         """By the warp's slope at the GP's mean, or at the nearest training value."""
@@ -153,12 +164,15 @@ class LookAhead(AcquisitionFunction):
             Each point's variance given those before it, `h x bq`, and the variance that each
             batch removes at the other points, `h x b x m`.
         """
-        shape = len(batch.mean), -1, q
-        explained = explained.unflatten(1, (-1, q))
-        own = batch.variance[..., None, None] if q == 1 else self.predictor.blocks(batch, q)
-        own = own - explained @ explained.mT
-        rows = own[..., :0] if cross is None else cross.unflatten(1, (-1, q))
-        noise, floor = self._noise(batch).reshape(shape), 1e-14 * batch.variance.reshape(shape)
+        noise, floor = self._noise(batch), ROUNDING * batch.variance
+        rows = batch.mean.new_zeros(*batch.mean.shape, 0) if cross is None else cross
+        if q == 1:
+            left = (batch.variance - explained.square().sum(-1)).maximum(floor)
+            return left, rows.square() / (left + noise)[..., None]
+        explained, rows, noise, floor = (
+            x.unflatten(1, (-1, q)) for x in (explained, rows, noise, floor)
+        )
+        own = self.predictor.blocks(batch, q) - explained @ explained.mT
         variances, removed = [], rows.new_zeros(())
         for i in range(q):
             variances.append(own[..., 0, 0].maximum(floor[..., i]))
@@ -182,8 +196,7 @@ class LookAhead(AcquisitionFunction):
         X = as_points(X, self.prior.dim)
         batches = X.reshape(-1, *X.shape[-2:])
         rows = max(self._room() // (X.shape[-2] * self._width()), 1)
-        values = torch.cat([function(chunk) for chunk in batches.split(rows)])
-        return values.reshape(X.shape[:-2] or (1,))
+        return in_chunks(function, batches, rows).reshape(X.shape[:-2] or (1,))
 
 
 class Pointwise(LookAhead):
@@ -197,7 +210,7 @@ class Pointwise(LookAhead):
     ) -> None:
         super().__init__(model, prior, None, noise=noise)
         with torch.no_grad():
-            probes = torch.cat([self.predictor.train_X, self.prior.sample(128, seed=0)])
+            probes = torch.cat([self.predictor.train_X, self.prior.sample(PROBES, seed=0)])
             terms = self._terms(probes[:, None])
             terms = terms[terms.isfinite()]
         self._best, self._worst = terms.max(), terms.min()
@@ -205,8 +218,7 @@ class Pointwise(LookAhead):
 
     def _value(self, X: Tensor) -> Tensor:
         terms = self._terms(X)
-        # BoTorch cannot rank -inf, so a point outside the support is merely the worst.
-        return (torch.where(terms > -math.inf, terms, self._worst - 100) - self._best).sum(-1)
+        return (torch.where(terms > -math.inf, terms, self._worst - PENALTY) - self._best).sum(-1)
 
     def _terms(self, X: Tensor) -> Tensor:
         batch = self.predictor.at(X.flatten(0, 1))
@@ -286,10 +298,9 @@ class Integrated(LookAhead):
         # The log odds of the share removed has a useful gradient both early in a run, when one
         # point removes nearly all, and late, when it removes a thousandth.
         log_left = (self._log_loss(X) - self._log_loss_now).clamp_max(0)
-        value = (1e-9 - log_left.expm1()).log() - log_left
-        return torch.where(
-            self.prior.allows(X.flatten(0, 1)).view(X.shape[:-1]).all(-1), value, -25
-        )
+        value = (LEAST_SHARE - log_left.expm1()).log() - log_left
+        allowed = self.prior.allows(X.flatten(0, 1)).view(X.shape[:-1]).all(-1)
+        return torch.where(allowed, value, FORBIDDEN)
 
     def _log_loss(self, X: Tensor) -> Tensor:
         assert self._nodes is not None
@@ -302,6 +313,7 @@ class Integrated(LookAhead):
         return (self.predictor.average(log_risk) + self._log_node_weights).logsumexp(-1)
 
     def _width(self) -> int:
+        # The risk makes about four matrices with a column for each node.
         return super()._width() + 4 * len(self.predictor.log_weights) * len(self.points)
 
     def _room(self) -> int:
@@ -312,7 +324,7 @@ class Integrated(LookAhead):
         """Importance samples, their log-weights, and the present risk at them."""
         if log_weights is not None:
             raise ValueError("log_weights were given without points. Pass both, or neither.")
-        particles = self.draw_from_risk(256 if self.prior.dim <= 3 else 320, seed)
+        particles = self.draw_from_risk(NODES if self.prior.dim <= 3 else MORE_NODES, seed)
         nodes = self.predictor.at(particles.X)
         log_risk = self._log_risk_of(nodes)
         return nodes, particles.log_mass - math.log(len(nodes.X)) - log_risk, log_risk

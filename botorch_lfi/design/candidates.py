@@ -11,7 +11,14 @@ from ..priors.scales import ScaledBox
 from .base import State, share_of
 
 INSET = 1e-7  # Points keep this far inside the unit cube: many simulators fail on its faces.
-NEARBY_TRIES = 64
+NEARBY_TRIES = 64  # For a point near a centre. They come as one batch, so many cost little.
+SCALES = 30.0  # The ratio of the longest step about a node to the shortest.
+STRAYS = 16  # For so many candidates near the nodes, one is from the prior and one is uniform.
+SPREAD_TRIES = 6  # Draws for each point that fills a gap. More would crowd the box's faces.
+FULL_EXPLORATION = 20  # Evaluations for each parameter, after which exploration fades.
+UNIFORM_TRIES, PRIOR_TRIES = 512, 128  # The candidates that exploration chooses among.
+LIKELY = 0.3  # The share of them that could best hold mass.
+FARTHEST = 96  # So many of them are tried as the point that best covers the rest.
 MOST_LOG_RATIO = 10.0  # By which a step as long as the box changes a small positive parameter.
 
 
@@ -28,19 +35,27 @@ def prior_draws(prior: Prior, n: int) -> Tensor:
 
 def uniform_draws(prior: Prior, n: int) -> Tensor:
     """`n x d` points, uniform on the part of the box that the prior allows if that is not tiny."""
-    X = from_unit(prior, torch.rand_like(prior.support[0].expand(4 * n, -1)))
-    X = X[prior.log_prob(X) > -math.inf][:n]
+    X, allowed = _allowed_first(prior, n)
+    X = X[allowed]
     return X if len(X) == n else torch.cat([X, prior_draws(prior, n - len(X))])
 
 
+def _allowed_first(prior: Prior, n: int) -> tuple[Tensor, Tensor]:
+    """`n` of `4 n` uniform points, those that the prior allows first; and which those are."""
+    X = from_unit(prior, torch.rand_like(prior.support[0].expand(4 * n, -1)))
+    allowed = prior.log_prob(X) > -math.inf
+    rows = (~allowed).to(torch.uint8).argsort(stable=True)[:n]
+    return X[rows], allowed[rows]
+
+
 def around(prior: Prior, cube: Box | ScaledBox, nodes: Tensor, n: int) -> Tensor:
-    """About `n` points: most among and around `nodes`, at several scales, and some anywhere."""
+    """About `n` points: most among and around `nodes`, at several scales, and some in the box."""
     U = cube.transform(nodes)
     a, b, c = U[torch.randint(len(U), (3, n), device=U.device)]
     near = cube.untransform(
-        (a + 30 ** -torch.rand_like(a[:, :1]) * (b - c)).clamp(INSET, 1 - INSET)
+        (a + SCALES ** -torch.rand_like(a[:, :1]) * (b - c)).clamp(INSET, 1 - INSET)
     )
-    return torch.cat([near, prior_draws(prior, n // 16), uniform_draws(prior, n // 16)])
+    return torch.cat([near, prior_draws(prior, n // STRAYS), _allowed_first(prior, n // STRAYS)[0]])
 
 
 def promising(prior: Prior, X: Tensor, typical: Tensor) -> Tensor:
@@ -61,7 +76,7 @@ def farthest(prior: Prior, X: Tensor, occupied: Tensor) -> Tensor:
 
 def spread(prior: Prior, occupied: Tensor, q: int) -> Tensor:
     """`q x d` prior draws that avoid each other and `occupied` (Mitchell, 1991)."""
-    for X in prior_draws(prior, 6 * q).unflatten(0, (q, -1)):
+    for X in prior_draws(prior, SPREAD_TRIES * q).unflatten(0, (q, -1)):
         occupied = torch.cat([occupied, farthest(prior, X, occupied)])
     return occupied[-q:]
 
@@ -74,14 +89,14 @@ def explore(state: State, q: int, share: float) -> Tensor:
     only the model's ranking, since it is there for when the model is wrongly sure.
     """
     prior, posterior = state.prior, state.posterior
-    q = share_of(q, share * min(1.0, 20 * prior.dim / len(state.X_tried)))
+    q = share_of(q, share * min(1.0, FULL_EXPLORATION * prior.dim / len(state.X_tried)))
     if q == 0:
         return state.X_tried[:0]
-    X = torch.cat([uniform_draws(prior, 512), prior_draws(prior, 128)])
+    X = torch.cat([uniform_draws(prior, UNIFORM_TRIES), prior_draws(prior, PRIOR_TRIES)])
     keep = promising(prior, X, posterior.predictor.train_X)
     X = X[keep] if keep.any() else X
     upper = posterior.predictor.map(posterior.log_upper_bound, X) + prior.log_prob(X)
-    likely, occupied = X[upper.topk(math.ceil(0.3 * len(X))).indices], state.occupied
+    likely, occupied = X[upper.topk(math.ceil(LIKELY * len(X))).indices], state.occupied
     for turn in range(q):
         anywhere = (state.step + turn) % 5 < 2
         new = _most_covering(prior, X, occupied) if anywhere else farthest(prior, likely, occupied)
@@ -93,7 +108,7 @@ def _most_covering(prior: Prior, X: Tensor, occupied: Tensor) -> Tensor:
     """The point of `X` that best closes the gaps around the others. The farthest is in a corner."""
     U = prior.box.transform(X)
     gaps = torch.cdist(U, prior.box.transform(occupied)).amin(-1)
-    far = gaps.topk(min(96, len(X))).indices
+    far = gaps.topk(min(FARTHEST, len(X))).indices
     return X[far[torch.cdist(U[far], U).minimum(gaps).pow(6).sum(-1).argmin()[None]]]
 
 

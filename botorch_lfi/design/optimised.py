@@ -29,6 +29,9 @@ from .rules import acquisition_for, believing
 
 CANDIDATES = 96  # Scored for each point and restart; more hardly improve the best of them.
 LEADERS = 12  # The range of this many best candidates is a quarter of the value's unit.
+LINE_SEARCH = 4  # Its most trials. More are needed only where the value is rounding noise.
+FLAT = 1e-2  # A gradient at which to stop. The default would chase gains no simulation could show.
+WORST = -1e300  # The value of a point that may be evaluated, but that the acquisition cannot rank.
 DISTINCT = 1e-3  # In whitened coordinates, the distance within which a point repeats another.
 
 
@@ -56,8 +59,7 @@ class _Optimised(Design):
             raw_samples=CANDIDATES * self.num_restarts,
             ic_generator=acquisition.initial_conditions,  # type: ignore[arg-type]
             gen_candidates=acquisition.ascend,
-            # The default tolerance would spend steps on gains that no simulation could show.
-            options={"maxiter": self.steps, "maxls": 4, GRADIENT_TOLERANCE: 1e-2},
+            options={"maxiter": self.steps, "maxls": LINE_SEARCH, GRADIENT_TOLERANCE: FLAT},
             retry_on_optimization_warning=False,
         )
         with torch.enable_grad():
@@ -133,7 +135,7 @@ class _Whitened(AcquisitionFunction):
         self.whiten = torch.linalg.inv(self.root)
         faces = torch.stack([INSET * self.whiten, (1 - INSET) * self.whiten])
         self.bounds = torch.stack(faces.aminmax(dim=0)).sum(1)
-        self.shift, self.scale = 0.0, 1.0
+        self.shift, self.scale = self.root.new_zeros(()), self.root.new_ones(())
         self.set_X_pending(None)
 
     def whitened(self, X: Tensor) -> Tensor:
@@ -175,6 +177,8 @@ class _Whitened(AcquisitionFunction):
             others = torch.randint(len(best), (num_restarts - 1,), device=best.device)
             starts = torch.cat([starts, torch.cat([best[:1], best[others]])], 1)
         self.set_X_pending(None)
+        with torch.no_grad():
+            self._start_values = _ranked(self(starts), self._usable(self.points(starts)))
         return starts
 
     def ascend(self, starts: Tensor, *arguments: Any, **options: Any) -> tuple[Tensor, Tensor]:
@@ -190,23 +194,24 @@ class _Whitened(AcquisitionFunction):
             V, values = starts, torch.full_like(starts[:, 0, 0], math.nan)
         with torch.no_grad():
             good = self._usable(self.points(V)) & values.isfinite()
-            if good.all():
-                return V, values
-            V = torch.where(good[:, None, None], V, starts)
-            values = self(V).nan_to_num(-1e300, neginf=-1e300)
-            return V, torch.where(self._usable(self.points(V)), values, -math.inf)
+        return V.where(good[:, None, None], starts), values.where(good, self._start_values)
 
     @torch.no_grad()
     def _best_candidates(self, count: int, kept: int) -> Tensor:
-        """The best `kept x 1 x d` of about `count` new points. They also set the value's scale."""
+        """The best `kept x 1 x d` of about `count` new points. They also set the value's scale.
+
+        It masks where it could select or branch, since either would make the host wait for a GPU.
+        """
         X = around(self.state.prior, self.cube, self.nodes, count)[:, None]
         usable = self._usable(X)
-        X = X[usable] if usable.any() else X
-        values = self.acquisition(X).nan_to_num(-math.inf, neginf=-math.inf)
+        values = _ranked(self.acquisition(X), usable | ~usable.any())
         top = values.topk(min(max(kept, LEADERS), len(X)))
-        self.shift = float(top.values[0].nan_to_num(neginf=0))
-        self.scale = 4 * float((top.values[0] - top.values[-1]).nan_to_num(1, 1)) or 1.0
-        return self.whitened(X[top.indices[:kept]]).clamp(*self.bounds)
+        best, leaders = top.values[0], top.values.where(top.values > WORST, top.values[0])
+        self.shift, spread = best.where(best > WORST, 0), 4 * (best - leaders.min())
+        self.scale = spread.where(spread > 0, 1)
+        rows = top.indices[:kept]
+        self._start_values = _ranked((values[rows] - self.shift) / self.scale, usable[rows])
+        return self.whitened(X[rows]).clamp(*self.bounds)
 
     def _usable(self, X: Tensor) -> Tensor:
         """Which of `k x q x d` batches may be evaluated, and repeat no other point."""
@@ -215,3 +220,8 @@ class _Whitened(AcquisitionFunction):
         twins = ((V[:, :, None] - V[:, None]).norm(dim=-1) < DISTINCT).sum(-1)
         distinct = (gaps.view(V.shape[:-1]) > DISTINCT) & (twins == 1)
         return (promising(self.state.prior, X, self.nodes) & distinct).all(-1)
+
+
+def _ranked(values: Tensor, usable: Tensor) -> Tensor:
+    """Finite values where they are usable, and -inf elsewhere."""
+    return values.nan_to_num(WORST, neginf=WORST).where(usable, -math.inf)

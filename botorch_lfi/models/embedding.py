@@ -1,4 +1,4 @@
-"""A GP prior with a polynomial trend whose coefficients are integrated out."""
+"""Monomials, distances, and points embedded so that a kernel with a trend is two products."""
 
 from __future__ import annotations
 

@@ -16,7 +16,8 @@ from .embedding import squared_distances
 # Standard deviations of the latent function's linear and curved parts, and the lengthscale of the
 # latter: a sharp flat edge, two sharp curved ones, and a chance that changes gradually.
 SHAPES = ((30.0, 0.1, 2.0), (30.0, 30.0, 3.0), (10.0, 30.0, 1.0), (1.0, 1.5, 2.0))
-CENTRES = 48
+CENTRES = 48  # Of the basis, half among the failures: enough for an edge, and quick.
+ROUNDS, DAMPING = 50, 0.3  # Of expectation propagation, whose parallel updates would oscillate.
 MARGIN = 2.0  # The nats of evidence by which a region must beat pure chance.
 
 
@@ -123,7 +124,7 @@ def _propagate(features: Tensor, failing: Tensor) -> tuple[Tensor, Tensor, Tenso
     precision, shift = torch.zeros_like(features[..., 0]), torch.zeros_like(features[..., 0])
     rho = torch.full_like(precision[:, :1], 0.02)
     identity = torch.eye(features.shape[-1], dtype=features.dtype, device=features.device)
-    for turns_left in reversed(range(50)):
+    for turns_left in reversed(range(ROUNDS)):
         root = torch.linalg.cholesky_ex(
             identity + features.mT @ (precision[..., None] * features)
         ).L
@@ -143,8 +144,8 @@ def _propagate(features: Tensor, failing: Tensor) -> tuple[Tensor, Tensor, Tenso
         # A failure that may be random can have negative curvature, which no Gaussian site has.
         curvature = (slope * (slope + z / width)).clamp_min(0)
         kept = (1 - v * curvature).clamp_min(1e-6)
-        precision = precision.lerp(curvature / kept, 0.3)
-        shift = shift.lerp((slope + m * curvature) / kept, 0.3)
+        precision = precision.lerp(curvature / kept, DAMPING)
+        shift = shift.lerp((slope + m * curvature) / kept, DAMPING)
         by_chance = (rho.log() + torch.special.log_ndtr(z) - log_tilted).clamp_max(
             0
         ).exp() * failing

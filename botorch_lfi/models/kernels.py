@@ -17,7 +17,10 @@ from .hyperpriors import register_hyperparameter
 
 TREND_SD = 10.0  # Of each coefficient, in units of the values' spread: wide, yet keeping digits.
 LENGTHSCALE = 0.3  # A typical one, in the unit cube.
+RATIO_SD = 1.5  # Of the log of a lengthscale: a factor of 20 either way is no surprise.
 JITTER = 1e-12  # Times the prior variance: a noise that keeps exact values' covariance invertible.
+POWER_SD = 1.5  # Of a power; a noise scale's is -2.
+LOG_TREND, LOG_TREND_SD = -1.0, 2.0  # Of the factor on the trend, which may all but vanish.
 POWER_UNIT = 0.2  # So that the loss curves about as much along a power as along the others.
 # Beyond its region the GP fades as this power of the distance. Evaluations there leave the GP, so
 # any variance that was left there would draw a design for ever.
@@ -58,22 +61,29 @@ class SquaredExponential(Kernel):
     ) -> None:
         in_logs = Positive(transform=torch.exp, inv_transform=torch.log)
         super().__init__(ard_num_dims=dim, lengthscale_constraint=in_logs)
-        register_hyperparameter(self, "raw_lengthscale", math.log(lengthscale), 1.5, (1, dim))
+        register_hyperparameter(self, "raw_lengthscale", math.log(lengthscale), RATIO_SD, (1, dim))
         register_hyperparameter(self, "log_amplitude", 0.0, amplitude_sd)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        lengthscale, log_variance = self.lengthscale, 2 * self.log_amplitude[..., None]
+        log_amplitude = self.log_amplitude[..., None]
+        if diag and x1 is x2:
+            return (2 * log_amplitude).exp() * x1.new_ones(x1.shape[:-1])
+        lengthscale = self.lengthscale
         if diag:
-            return (log_variance - ((x1 - x2) / lengthscale).square().sum(-1) / 2).exp()
+            return (2 * log_amplitude - ((x1 - x2) / lengthscale).square().sum(-1) / 2).exp()
         # Measuring from one of the points keeps the digits of their differences.
-        origin = x2[..., -1:, :].detach()
-        a, b = (x1 - origin) / lengthscale, (x2 - origin) / lengthscale
-        left = log_variance[..., None] - 0.5 * a.square().sum(-1, keepdim=True)
-        right = -0.5 * b.square().sum(-1, keepdim=True)
-        a = torch.cat([a, left, torch.ones_like(left)], -1)
-        b = torch.cat([b, torch.ones_like(right), right], -1)
+        origin, log_amplitude = x2.detach()[..., -1:, :], log_amplitude[..., None]
+
+        def columns(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            z = (x - origin) / lengthscale
+            own = torch.sub(log_amplitude, z.square().sum(-1, keepdim=True), alpha=0.5)
+            return z, own, torch.ones_like(own)
+
+        left = columns(x1)
+        z, own, ones = left if x1 is x2 else columns(x2)
+        exponent = torch.cat(left, -1) @ torch.cat([z, ones, own], -1).mT
         # The floor keeps exp away from subnormal numbers, on which processors crawl.
-        return (a @ b.mT).clamp_min_(-200).exp_()
+        return exponent.clamp_min_(-200).exp_()
 
 
 class TrendKernel(Kernel):
@@ -201,8 +211,8 @@ class FrameKernel(SurrogateKernel):
 
     def __init__(self, base_kernel: Kernel, trend: TrendKernel, dim: int) -> None:
         super().__init__(base_kernel, trend)
-        register_hyperparameter(self, "powers", 0.0, 1.5 / POWER_UNIT, (dim,))
-        register_hyperparameter(self, "log_trend", -1.0, 2.0)
+        register_hyperparameter(self, "powers", 0.0, POWER_SD / POWER_UNIT, (dim,))
+        register_hyperparameter(self, "log_trend", LOG_TREND, LOG_TREND_SD)
         self.register_buffer("log_ratios", torch.zeros(dim, dim, device="cpu"), persistent=False)
         self.region = Region()
 

@@ -22,6 +22,7 @@ from ..numerics.objectives import factorise, held_out, psd_root
 from ..prior import Prior
 from ..sampling.smc import Target
 from .frame import Frame
+from .hyperpriors import Hyperprior
 from .kernels import SurrogateKernel
 from .warps import Warp
 
@@ -153,7 +154,7 @@ class Predictor(ABC):
         """Applies an `m x d -> m` function to `... x d` points, in bounded memory."""
         rows = max(self._rows(), 64)
         flat = X.reshape(-1, X.shape[-1])
-        return torch.cat([function(chunk) for chunk in flat.split(rows)]).reshape(X.shape[:-1])
+        return in_chunks(function, flat, rows).reshape(X.shape[:-1])
 
 
 @dataclass
@@ -235,6 +236,11 @@ class ExactPredictor(Predictor):
         return self.kernel.between(runs, runs).transpose(0, 1) - whitened @ whitened.mT
 
 
+def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, rows: int) -> Tensor:
+    """`function(X)`, from at most so many rows at a time."""
+    return function(X) if len(X) <= rows else torch.cat([function(x) for x in X.split(rows)])
+
+
 def frozen_copy(model: Any) -> Any:
     """A float64 copy in eval mode that takes no gradients, which later fits leave as it is."""
     # GPyTorch's caches may hold a graph, which cannot be copied.
@@ -242,6 +248,7 @@ def frozen_copy(model: Any) -> Any:
     caches |= {id(m._memoize_cache): {} for m in model.modules() if hasattr(m, "_memoize_cache")}
     # The prior over the parameters may be the user's code, and nothing changes it.
     caches |= {id(prior): prior for prior in vars(model).values() if isinstance(prior, Prior)}
+    caches |= {id(m): m for m in model.modules() if isinstance(m, Hyperprior)}  # Constants too.
     with torch.no_grad():
         twin = copy.deepcopy(model, caches)
     return twin.train().double().requires_grad_(False).eval()

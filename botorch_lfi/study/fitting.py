@@ -24,11 +24,12 @@ def fitted(method: Method, data: TrainingData, prior: Prior, last: Fit) -> tuple
     model = build(method, data, prior)
     if not _load(model, last.hyperparameters):
         last = Fit({})
-    start = hyperparameters_of(model)
+    start = {name: parameter.detach().clone() for name, parameter in model.named_parameters()}
     try:
         with torch.enable_grad():
             fit = update(model, len(data.X), last)
-        if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        finite = [parameter.isfinite().all() for parameter in model.parameters()]
+        if finite and not torch.stack(finite).all():
             raise ArithmeticError("some hyperparameters are not finite")
     except Exception as error:
         kept = "the last good hyperparameters" if last.hyperparameters else "its initial ones"
@@ -71,7 +72,10 @@ def _load(model: Model, hyperparameters: dict[str, Any]) -> bool:
     parameters = dict(model.named_parameters())
     if parameters.keys() != hyperparameters.keys():
         return False
-    values = {name: p.new_tensor(hyperparameters[name]) for name, p in parameters.items()}
+    values = {
+        name: torch.as_tensor(hyperparameters[name], dtype=p.dtype, device=p.device)
+        for name, p in parameters.items()
+    }
     if any(values[name].shape != p.shape for name, p in parameters.items()):
         return False
     model.train()

@@ -18,9 +18,14 @@ from ..storage.ledger import Event, Ledger
 from .results import Results
 
 RISING_SHARE = 0.4  # Of a batch, that climbs while the best still rises above a full core.
+RECENT = 5  # The best still rises if it rose within so many evaluations, and two a parameter.
+NOISE_MARGIN = (
+    3.0  # Standard deviations of noise, beyond a nat, within which two heights are equal.
+)
 # The posterior's uncertainty at which restarts begin to get points, and at which they get most.
 UNSETTLED, SETTLED = 0.1, 0.04
 RESTART_SHARE = 4.0  # Times the design's share of exploration, once the posterior has settled.
+MOST_SHARE = 0.9  # The acquisition always keeps some, to refine the posterior that is found.
 EAGER_RESTARTS = 4  # So many get that share at once; later ones get less until then.
 LEADER_SHARE = 0.6  # That of a restart that is above all else. The GP may yet overtake it.
 QUIET = 0.5  # With noise of a larger standard deviation, only the GP can tell where the top is.
@@ -42,7 +47,7 @@ class Search:
 
     def __init__(self, ledger: Ledger, results: Results, prior: Prior, exploration: float) -> None:
         self.ledger, self.results, self.prior = ledger, results, prior
-        self._most = min(RESTART_SHARE * exploration, 0.9)
+        self._most = min(RESTART_SHARE * exploration, MOST_SHARE)
         self._earlier = [batch["search"] for batch in ledger.batches if "search" in batch]
         self.record: Event = {**(self._earlier[-1] if self._earlier else {}), "chosen": []}
         self._members: dict[int, set[int]] = {}
@@ -94,7 +99,7 @@ class Search:
         """Up to `q x d` points uphill from the best, while the posterior is yet to be found."""
         failed, full = self.results.X[~self.results.having(None)], focus.core.full
         noise = float(state.posterior.predictor.noise(focus.best).mean().sqrt())
-        recent = max(2 * self.prior.dim + 5, q)
+        recent = max(2 * self.prior.dim + RECENT, q)
         climbing = not full or (rising(focus, recent, noise) and not self._summit_is_known())
         self.record |= {"climbing": climbing, "noise": noise}
         count = climbing * (share_of(q, RISING_SHARE) if full else q)
@@ -120,7 +125,7 @@ class Search:
 
     def _summit_is_known(self) -> bool:
         """Whether a restart has been about as high as any evaluation."""
-        heights, margin = self._terrain.heights, 1 + 3 * self.record.get("noise", 0)
+        heights, margin = self._terrain.heights, 1 + NOISE_MARGIN * self.record.get("noise", 0)
         return bool((heights[self._searched()] > heights.max() - margin).any())
 
     def _stalled(self, q: int) -> bool:
