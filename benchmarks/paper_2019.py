@@ -1,64 +1,91 @@
-"""Järvenpää, Gutmann, Pleska, Vehtari and Marttinen (2019): Table 1, day care, and thresholds."""
+"""Järvenpää, Gutmann, Pleska, Vehtari and Marttinen (2019): Table 1, day care, and thresholds.
 
+Table 1 runs at the paper's settings: its GP, one point at a time, and no exploration.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from botorch.acquisition import LogExpectedImprovement
-from harness import curve, options, quick_draws, run, spread, table
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from harness import options, quick_draws, run, spread, table
+from protocol import errors, prior_error
 
 import botorch_lfi as lfi
-from botorch_lfi.design import Greedy, RandMaxVar, Uniform
+from botorch_lfi.design import Greedy, RandMaxVar, State, Uniform
+from botorch_lfi.design.base import Design
+from botorch_lfi.design.rules import acquisition_for
 from botorch_lfi.thresholds import MinimumMean, Quantile, ShareOfRange
 
+
+@dataclass(frozen=True)
+class OverTheBox(Design):
+    """Plain Bayesian optimisation. `Greedy` starts near the posterior, which helps a baseline."""
+
+    def choose(self, state: State, rule: Any, q: int, memory: Any) -> tuple[torch.Tensor, Any]:
+        """One point."""
+        search = {"num_restarts": 2, "raw_samples": 512, "options": {"maxiter": 10}}
+        with torch.enable_grad():
+            X, _ = optimize_acqf(acquisition_for(rule, state), state.prior.bounds, q, **search)
+        return X, memory
+
+
 RULES = {
-    rule.__name__.replace("LogExpectedImprovement", "EI"): {
-        "acquisition": rule,
-        "design": Greedy(0),
-    }
-    for rule in (lfi.ExpIntVar, lfi.ExpDiffVar, lfi.MaxVar, lfi.LCB, LogExpectedImprovement)
-} | {"RandMaxVar": {"design": RandMaxVar()}, "Uniform": {"design": Uniform()}}
-SUBSET = [
-    "abc_unimodal",
-    "abc_bimodal",
-    "abc_unidentifiable",
-    "abc_banana",
-    "gaussian_weak",
-    "gaussian_strong",
-]
-REST = ["gaussian3d", "gaussian6d", "gaussian10d", "lotka_volterra"]
+    **{
+        rule.__name__: {"acquisition": rule, "design": Greedy(0)}
+        for rule in (lfi.ExpIntVar, lfi.ExpDiffVar, lfi.MaxVar)
+    },
+    "RandMaxVar": {"design": RandMaxVar()},
+    "LCB": {"acquisition": lfi.LCB, "design": OverTheBox()},
+    "EI": {"acquisition": LogExpectedImprovement, "design": OverTheBox()},
+    "Uniform": {"design": Uniform()},
+}
+CURVES = ["abc_unimodal", "abc_bimodal", "abc_unidentifiable", "abc_banana"]
+MAIN = ["gaussian_strong", "gaussian_weak", *CURVES, "lotka_volterra"]
+INITIAL = {"gaussian3d": 20, "gaussian6d": 30, "gaussian10d": 30}  # And 10 for the others.
+CHECKPOINTS = 10  # Budgets at which the error is taken, for the area under its curve.
 
 
-def areas(names: list[str], chosen: Any) -> None:
-    """The area under the TV curve, over that of `ExpIntVar` on the same seed; below 1 is better."""
+def papers_gp(train_X: Any, train_Y: Any, bounds: Any) -> Any:
+    """Eqs. 3-6: the raw discrepancy, with a mean of zero and constant noise."""
+    cube, mean = Normalize(train_X.shape[-1], bounds=bounds), lfi.gp.ZeroMean()
+    return lfi.DiscrepancyGP(
+        train_X, train_Y, warp=None, input_transform=cube, mean=mean, noise=None
+    )
+
+
+def areas(names: list[str], rules: list[str], chosen: Any) -> None:
+    """Table 1: the area under the TV curve, over the first rule's on the same seed."""
 
     def row(name: str) -> list[str]:
-        problem = lfi.problems.load(name)
-        base, last = problem.method(), 100 if name in SUBSET else problem.budget
-        budgets = [15] if chosen.quick else [last * k // 5 for k in range(1, 6)]
-        distance = None if base.observed is None else base.distance
-        method = partial(
-            lfi.Discrepancy, base.observed, distance=distance, threshold=base.threshold
-        )
-        found = np.array(
-            [
-                [
-                    np.mean(curve(problem, s, method(**pieces), budgets, device=chosen.device))
-                    for s in chosen.seeds
-                ]
-                for pieces in RULES.values()
-            ]
-        )
+        problem, initial = lfi.problems.load(name), INITIAL.get(name, 10)
+        base, last = problem.method(), problem.budget
+        budgets = [last * k // CHECKPOINTS for k in range(1, CHECKPOINTS + 1)]
+        pieces = {
+            "distance": None if base.observed is None else base.distance,
+            "threshold": Quantile(0) if name == "lotka_volterra" else base.threshold,
+            "model": papers_gp,
+        }
+
+        def area(rule: str, seed: int) -> float:
+            method = lfi.Discrepancy(base.observed, **pieces, **RULES[rule])
+            steps = [12] if chosen.quick else budgets
+            return np.mean(errors(problem, seed, method, initial, steps, 1, chosen.device))
+
+        first, *others = np.array([[area(rule, s) for s in chosen.seeds] for rule in rules])
         return [
             name,
-            f"{np.median(found[0]):.2f}",
-            *(spread(area / found[0], 2) for area in found[1:]),
+            prior_error(problem),
+            spread(first, 2),
+            *(spread(a / first, 2) for a in others),
         ]
 
-    table(
-        ["Problem", "ExpIntVar's mean TV", *list(RULES)[1:]],
-        map(row, names[: 1 if chosen.quick else None]),
-    )
+    header = ["Problem", "The prior's TV", f"{rules[0]}'s mean TV", *rules[1:]]
+    table(header, map(row, names[: 1 if chosen.quick else None]))
 
 
 def day_care(chosen: Any) -> None:
@@ -100,10 +127,11 @@ def thresholds(chosen: Any) -> None:
 
 if __name__ == "__main__":
     parts = {
-        "table": partial(areas, SUBSET),
+        "table": partial(areas, MAIN, [*RULES]),
+        "baselines": partial(areas, MAIN[:1], ["ExpIntVar", "LCB", "EI"]),
         "day_care": day_care,
         "thresholds": thresholds,
-        "rest": partial(areas, REST),
+        "rest": partial(areas, [*INITIAL], [*RULES]),
     }
     chosen = options(__doc__, parts=parts)
     for part in chosen.parts:

@@ -1,46 +1,66 @@
-"""Järvenpää, Gutmann, Vehtari and Marttinen (2021): rules, designs and batch sizes.
+"""Järvenpää, Gutmann, Vehtari and Marttinen (2021): rules and batch sizes, at its settings.
 
-The rules run as in the paper, with no exploration. Cells are total variations at the budget.
+The GP is the paper's, in fixed coordinates with no cross terms, so no point climbs; and none
+explores. Our compression of very low values stands in for the authors' floor. Cells are total
+variations at the budget.
 """
 
+from functools import partial
 from typing import Any
 
-from harness import curve, options, spread, table
+from botorch.models.transforms import Normalize
+from harness import options, spread, table
+from protocol import errors, prior_error
 
 import botorch_lfi as lfi
 from botorch_lfi.design import Greedy, Joint, Random
 
 RULES = {
-    rule.__name__: {"acquisition": rule, "design": Greedy(0)}
-    for rule in (lfi.IMIQR, lfi.EIV, lfi.MaxIQR, lfi.MaxV)
+    rule.__name__: {"acquisition": rule} for rule in (lfi.IMIQR, lfi.EIV, lfi.MaxIQR, lfi.MaxV)
 }
 RULES["Random"] = {"design": Random()}
-BATCHES = {f"q = {q}": {"q": q} for q in (1, 5, 10, 30)} | {"joint, q = 5": {"design": Joint()}}
-SUBSET = ["banana2d", "ricker", "g_and_k"]
-REST = ["simple2d", "bimodal2d", "simple6d", "banana6d", "bimodal6d", "ma2", "lorenz"]
+BATCHES = {f"q = {q}": {"q": q} for q in (1, 2, 5, 10, 20, 30)}
+BATCHES["Joint, q = 5"] = {"design": Joint(0)}
+# The initial points and the whole budget. The paper's text gives no budget in two dimensions.
+SIZES = {
+    "ricker": (30, 630),
+    "g_and_k": (40, 640),
+    "banana6d": (50, 650),
+    "bimodal6d": (50, 650),
+    "simple6d": (20, 620),
+    **dict.fromkeys(["simple2d", "banana2d", "bimodal2d", "ma2", "lorenz"], (10, 200)),
+}
+MAIN = ["ricker", "g_and_k", "banana6d"]
+RESAMPLES = 2000
+
+
+def papers_gp(train_X: Any, train_Y: Any, bounds: Any, train_Yvar: Any = None) -> Any:
+    """Eqs. 5-9."""
+    cube, mean = Normalize(train_X.shape[-1], bounds=bounds), lfi.gp.QuadraticMean(False)
+    return lfi.LogLikelihoodGP(train_X, train_Y, train_Yvar, input_transform=cube, mean=mean)
 
 
 def row(name: str, columns: dict[str, Any], chosen: Any) -> list[Any]:
     """Each column's options, over the same seeds."""
     problem, cells = lfi.problems.load(name), []
-    budget = 15 if chosen.quick else 100 if name == "g_and_k" else problem.budget
+    initial, budget = (14, 16) if chosen.quick else SIZES[name]
+    kind: Any = lfi.LogLikelihood
+    if problem.observed is not None:
+        kind = partial(lfi.SyntheticLikelihood, problem.observed, resamples=RESAMPLES)
     for column in columns.values():
-        q, pieces = column.get("q", 5), {key: value for key, value in column.items() if key != "q"}
-        plain = problem.observed is None
-        method = (
-            lfi.LogLikelihood(**pieces)
-            if plain
-            else lfi.SyntheticLikelihood(problem.observed, **pieces)
-        )
+        pieces = {"model": papers_gp, "design": Greedy(0), "q": 5} | column
+        q = pieces.pop("q")
+        run = partial(errors, problem, method=kind(**pieces), initial=initial, q=q)
         cells.append(
-            spread([curve(problem, s, method, [budget], q, chosen.device) for s in chosen.seeds], 2)
+            spread([run(s, budgets=[budget], device=chosen.device) for s in chosen.seeds], 2)
         )
-    return [name, budget, *cells]
+    return [name, budget, prior_error(problem), *cells]
 
 
 if __name__ == "__main__":
-    parts = {"rules": (RULES, SUBSET), "batches": (BATCHES, SUBSET[:1]), "rest": (RULES, REST)}
+    rest = [name for name in SIZES if name not in MAIN]
+    parts = {"rules": (RULES, MAIN), "batches": (BATCHES, ["ricker"]), "rest": (RULES, rest)}
     chosen = options(__doc__, parts=parts)
     for columns, names in (parts[part] for part in chosen.parts):
-        rows = (row(name, columns, chosen) for name in names[: 1 if chosen.quick else None])
-        table(["Problem", "Evaluations", *columns], rows)
+        rows = (row(name, columns, chosen) for name in (["banana2d"] if chosen.quick else names))
+        table(["Problem", "Evaluations", "The prior", *columns], rows)
