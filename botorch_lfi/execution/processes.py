@@ -7,7 +7,7 @@ import pickle
 import signal
 import threading
 import time
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from queue import SimpleQueue
@@ -15,7 +15,8 @@ from queue import SimpleQueue
 import loky
 import psutil
 
-from .calls import Call, Reply, Simulator, crashed, timed_out
+from .calls import Call, Reply, Simulator, WorkerError, crashed, timed_out
+from .offspring import Mark, kill_group
 
 THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -46,8 +47,13 @@ class ProcessPool:
         self._waiters = ThreadPoolExecutor(size)
 
     def submit(self, call: Call) -> Future[Reply]:
-        """Queues a call. Its future raises only if no worker can load the simulator."""
         return self._waiters.submit(self._run, call)
+
+    def reply(self, future: Future[Reply]) -> Reply:
+        return future.result()
+
+    def check(self) -> None:
+        """A worker that is lost is replaced, so some reply will come."""
 
     def close(self) -> None:
         """Stops every worker, and whatever programs they started."""
@@ -64,64 +70,61 @@ class ProcessPool:
             self._idle.put(worker)
 
 
-class WorkerStartError(RuntimeError):
-    """A worker process could not load the simulator."""
-
-
 class _Worker:
     def __init__(self, payload: bytes, env: dict[str, str]) -> None:
         self._payload, self._env = payload, env
         self._executor: loky.ProcessPoolExecutor | None = None
         self._lock, self._retired = threading.Lock(), False
+        self._mark, self._pid = Mark(), 0
 
     def run(self, call: Call, timeout: float | None) -> Reply:
-        # The clock starts once the process has its imports behind it.
-        executor, pid = self._ready()
+        executor = self._ready()  # The clock starts once the process has its imports behind it.
         try:
             return executor.submit(_simulate, call).result(timeout)
         except TimeoutError:
             self._stop()
             return timed_out(timeout or 0.0)
-        except (BrokenExecutor, RuntimeError) as error:
+        except WorkerError:
+            raise
+        except Exception as error:
             self._stop()
-            _kill_group(pid)
             return crashed(error)
 
     def retire(self) -> None:
         self._retired = True
         self._stop()
 
-    def _ready(self) -> tuple[loky.ProcessPoolExecutor, int]:
+    def _ready(self) -> loky.ProcessPoolExecutor:
         for last_try in (False, True):  # An idle process may have been killed.
-            with self._lock:
-                if self._retired:
-                    break
-                executor = self._executor = self._executor or loky.ProcessPoolExecutor(
-                    1, initializer=_start, initargs=(self._payload, os.getpid()), env=self._env
-                )
             try:
-                return executor, executor.submit(_load).result()
+                with self._lock:
+                    if self._retired:
+                        break
+                    self._executor = executor = self._executor or self._new_executor()
+                    loaded = executor.submit(_load)
+                self._pid = loaded.result()
+                return executor
             except Exception as error:
                 self._stop()
                 if last_try:
-                    raise WorkerStartError(
+                    raise WorkerError(
                         f"A worker could not load the simulator: {error!r}. Check that its module "
                         "can be imported in a new process, or run with workers=1 and no timeout."
                     ) from error
-        raise WorkerStartError("The pool is closed.")
+        raise WorkerError("The pool is closed.")
+
+    def _new_executor(self) -> loky.ProcessPoolExecutor:
+        arguments = self._payload, os.getpid(), self._mark
+        env = self._env | self._mark.environment()
+        return loky.ProcessPoolExecutor(1, initializer=_start, initargs=arguments, env=env)
 
     def _stop(self) -> None:
         with self._lock:
             executor, self._executor = self._executor, None
             if executor is not None:
                 executor.shutdown(kill_workers=True)
-
-
-def _kill_group(pid: int) -> None:
-    """Ends the programs that a worker started, which outlive it if it crashes."""
-    if hasattr(os, "killpg"):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(pid, signal.SIGKILL)
+                self._mark.kill(session=self._pid)
+                self._pid = 0
 
 
 # The rest runs in the worker.
@@ -129,23 +132,24 @@ def _kill_group(pid: int) -> None:
 _payloads: list[bytes] = []
 
 
-def _start(payload: bytes, parent: int) -> None:
+def _start(payload: bytes, parent: int, mark: Mark) -> None:
     # Ctrl-C is for the parent, which saves what is finished before it stops the workers.
     if hasattr(os, "setsid"):
         os.setsid()
     else:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     _payloads.append(payload)
-    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    threading.Thread(target=_follow, args=(parent, mark), daemon=True).start()
 
 
-def _follow(parent: int) -> None:
-    """Ends this worker if the study's process is killed."""
+def _follow(parent: int, mark: Mark) -> None:
+    """Ends this worker and its programs if the study's process is killed."""
     with suppress(psutil.Error):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.25)
-    _kill_group(os.getpid())
+    mark.kill(session=os.getpid())
+    kill_group(os.getpid())
     os._exit(1)
 
 

@@ -5,22 +5,27 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import re
+import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..execution.calls import Call, Reply
+from ..execution.arguments import Arguments
+from ..execution.calls import Call, Reply, SimulatorError, WorkerError
 from ..execution.workers import Workers
 from ..numerics.seeding import derive
 from ..storage.journal import Journal
 from ..storage.ledger import Evaluation, Event
+from ..storage.transfer import retrying
 from . import outputs
 from .history import settled
+from .outage import CONTROLS, Streak
 from .planner import Planner
 from .results import IMPOSSIBLE
 
@@ -28,10 +33,10 @@ logger = logging.getLogger(__name__)
 
 # With no output yet, a run stops after this many failed calls at this many points.
 HOPELESS_CALLS, HOPELESS_POINTS = 10, 5
-
-
-class SimulatorError(RuntimeError):
-    """The simulator has failed on every call so far."""
+# A scheduler signals all of a job's processes, in any order. So a failure that looks like its
+# doing is recorded only after this many seconds, in which the study's own signal can arrive.
+GRACE_SECONDS = 1.0
+_SIGNALLED = re.compile(r"SIGTERM|SIGINT|Terminated|signal 15\b|(status|code) (-15|143)\b")
 
 
 @dataclass
@@ -41,6 +46,7 @@ class Loop:
     journal: Journal
     planner: Planner
     workers: Workers
+    arguments: Arguments
     budget: int
     q: int
     asynchronous: bool
@@ -50,25 +56,45 @@ class Loop:
     _calls: Counter[int] = field(default_factory=Counter)  # Unanswered, for each evaluation.
     _has_worked: bool = False
     _settled: bool = False
+    _controlling: bool = False  # Whether a control is unanswered.
+    _graced: bool = False  # Whether the replies now being delivered have had their grace.
+    _noted: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self._streak = Streak(self.journal.ledger, self.planner.method)
 
     def run(self) -> None:
         """Returns when the budget is spent, or the posterior has settled."""
-        ledger = self.journal.ledger
         try:
-            self._clear_the_way()
-            self._launch(list(ledger.pending())[: max(self.budget - len(ledger.finished()), 0)])
-            while True:
-                self._top_up()
-                if not self._calls:
-                    break
-                self.workers.wait()
-                self.workers.deliver(self._record)
-                self._stop_if_hopeless(HOPELESS_CALLS, HOPELESS_POINTS)
-            self._stop_if_hopeless(1, 1)
-        except BaseException:
+            self._run()
+        except BaseException as error:
             with suppress(Exception):
-                self.workers.deliver(self._salvage)
+                self.workers.salvage(self._salvage)
+            if isinstance(error, WorkerError):
+                pending = len(self.journal.ledger.pending())
+                error.args = (
+                    f"{error} Finished results are kept, and {pending} points stay pending. Run "
+                    "again when the workers are mended.",
+                )
             raise
+
+    def _run(self) -> None:
+        ledger = self.journal.ledger
+        self._clear_the_way()
+        if waiting := list(ledger.pending())[: max(self.budget - len(ledger.finished()), 0)]:
+            self.journal.require_writable()
+            self._launch(waiting)
+        while True:
+            if not self._controlling:
+                self._top_up()
+            if not self._calls and not self._controlling:
+                break
+            self.workers.wait()
+            self._graced = False
+            self.workers.deliver(self._record)
+            self._stop_if_hopeless(HOPELESS_CALLS, HOPELESS_POINTS)
+            self._stop_if_out_of_order()
+        self._stop_if_hopeless(1, 1)
 
     def _clear_the_way(self) -> None:
         """Drops what an earlier, broken script left: else it would mark the box as failing."""
@@ -144,8 +170,18 @@ class Loop:
 
     def _record(self, call: Call, reply: Reply) -> None:
         ids = {i for i, _ in call.slots}
-        if reply.output is not None or reply.cause == "malformed":
-            self.journal.append(self._results(call, reply))
+        if not self._graced and (reply.cause == "crash" or _SIGNALLED.search(reply.message)):
+            self._graced = True
+            time.sleep(GRACE_SECONDS)
+        if not ids:
+            self._heed_control(reply)
+        elif reply.output is not None or reply.cause == "malformed":
+            self.journal.append(events := self._results(call, reply))
+            for event in events:
+                if any(outputs.works(row, self.planner.method) for row in event["output"]):
+                    self._streak.end()
+                else:
+                    self._streak.extend(event["id"], "It returned NaN.")
         elif len(ids) > 1:
             # One bad row sinks a vectorised call, so each point gets a call of its own.
             for slot in call.slots:
@@ -163,13 +199,45 @@ class Loop:
             self.journal.append(
                 [event | {"cause": reply.cause, "message": reply.message, "seconds": reply.seconds}]
             )
+            self._streak.extend(i, reply.message)
         self._calls -= Counter(ids)
         finished = sum(i not in self._calls for i in ids)
         self.bar.update(min(finished, self.budget - self.bar.n))
+        for note in sorted(set(reply.notes) - self._noted):
+            self._noted.add(note)
+            warnings.warn(note, stacklevel=6)
+
+    def _heed_control(self, reply: Reply) -> None:
+        self._controlling = False
+        if reply.output is not None:
+            with suppress(ValueError):
+                method, leading = self.planner.method, (1,) if self.vectorized else ()
+                (row,) = outputs.as_rows(reply.output, leading, method, "The control")
+                if outputs.works(row, method):
+                    self._streak.end()
+
+    def _stop_if_out_of_order(self) -> None:
+        streak, ledger = self._streak, self.journal.ledger
+        if self._controlling or not streak.is_suspicious():
+            return
+        if streak.controls < CONTROLS:
+            logger.info("%d calls in a row failed; trying one that worked.", len(streak.ids))
+            self._controlling = True
+            self.workers.submit(replace(self._call([streak.next_control()]), slots=()))
+            return
+        self.workers.salvage(self._salvage)
+        with self.journal.writing():
+            ids = [i for i in sorted(set(streak.ids)) if i in ledger.evaluations]
+            self.journal.append(retrying(ledger, ids))
+        raise SimulatorError(
+            f"The last {len(streak.ids)} simulations failed, and so did {CONTROLS} at points that "
+            f"had worked. Their {len(ids)} points are pending again, and cost none of the budget. "
+            f"Mend the cause, and run again. The last failure:\n\n{streak.message}"
+        )
 
     def _salvage(self, call: Call, reply: Reply) -> None:
         """While a run is being stopped, failures may be its own doing; outputs are kept."""
-        if reply.output is not None:
+        if call.slots and reply.output is not None:
             with suppress(ValueError):
                 self.journal.append(self._results(call, reply))
 
@@ -183,9 +251,9 @@ class Loop:
             variances = outputs.as_variances(reply.variance, n, method, source)
         except ValueError:
             kept = reply.message if reply.output is None else reply.output
-            self.journal.append([{"event": "rejected", "id": call.slots[0][0], "output": kept}])
+            self.journal.append([outputs.rejected(call.slots[0][0], kept)])
             raise
-        rows, events, start = rows.reshape(n, -1), [], 0
+        events, start = [], 0
         for i, group in itertools.groupby(call.slots, lambda slot: slot[0]):
             repeats = [repeat for _, repeat in group]
             event = outputs.result(
@@ -202,10 +270,12 @@ class Loop:
         answered = {
             i: e for i, e in self.journal.ledger.evaluations.items() if e.outputs or e.faults
         }
+        method = self.planner.method
         for i, evaluation in answered.items():
             if evaluation.repeats > 1:
                 self._has_worked |= any(
-                    np.isfinite(row).all() for row in evaluation.outputs.values()
+                    np.isfinite(outputs.scored_part(row, method)).all()
+                    for row in evaluation.outputs.values()
                 )
             else:
                 self._has_worked |= self.planner.outcome(i).cause in (None, IMPOSSIBLE)
@@ -220,6 +290,6 @@ class Loop:
         _, message = next(iter(first.faults.values()), ("", "It returned NaN or infinity."))
         raise SimulatorError(
             f"The first {count} simulations all failed. Mend the simulator, or narrow the prior to "
-            f"where it works, and run again. It gets a NumPy array of {self.planner.prior.names}. "
+            f"where it works, and run again. {self.arguments} "
             f"At theta = {first.x.tolist()}:\n\n{message}"
         )

@@ -1,23 +1,70 @@
 """Checks the shape of what a simulator returned, or a user told, and turns it into events."""
 
+from __future__ import annotations
+
 import math
+from typing import Any
 
 import numpy as np
 
 from ..methods.base import Method
 from ..storage.ledger import Event
+from ..validation.labels import Data
 
 
 def as_rows(
-    output: np.ndarray, leading: tuple[int, ...], method: Method, source: str
-) -> np.ndarray:
-    """Outputs of shape `leading x method.shape`, flattened to `leading x p`.
+    output: Data, leading: tuple[int, ...], method: Method, source: str
+) -> list[np.ndarray]:
+    """Each of the outputs in a `leading x method.shape` array, flattened and in our order.
 
     Axes of length 1 may come and go, and a lone NaN or infinity stands for a whole output.
     """
+    if method.ragged and (rows := _ragged_rows(output, leading, method, source)) is not None:
+        return rows
+    return list(_stacked(method.arrange(output, source), leading, method, source))
+
+
+def fits(size: int, method: Method) -> bool:
+    """Whether the method can score a flattened output of this size."""
+    if method.ragged:
+        return size % math.prod(method.shape[1:]) == 0
+    return size == math.prod(method.shape)
+
+
+def scored_part(row: np.ndarray, method: Method) -> np.ndarray:
+    """A flattened output, without the summaries whose observed value is masked."""
+    observation = method.observation
+    return row[observation.present] if observation and len(row) == len(observation.present) else row
+
+
+def works(row: np.ndarray, method: Method) -> bool:
+    """Whether a flattened output shows that the simulator ran."""
+    return not np.isnan(scored_part(row, method)).any()
+
+
+def _ragged_rows(
+    output: Data, leading: tuple[int, ...], method: Method, source: str
+) -> list[np.ndarray] | None:
+    """Outputs whose first axis has any length; `None` if they do not come one by one."""
+    if leading:
+        stacked = isinstance(output, np.ndarray) and output.ndim > len(method.shape)
+        rows: Any = output if stacked or isinstance(output, list) else ()
+        if len(rows) == leading[0]:
+            return [as_rows(row, (), method, source)[0] for row in rows]
+        return _ragged_rows(output, (), method, source) if leading == (1,) else None
+    array, rest = method.arrange(output, source), _squeezed(method.shape[1:])
+    if array.ndim == 0 or (array.size == 1 and not np.isfinite(array).any()):
+        return None
+    shape = _squeezed(array.shape)
+    return [array.reshape(-1)] if array.size == 0 or rest in (shape, shape[1:]) else None
+
+
+def _stacked(
+    output: np.ndarray, leading: tuple[int, ...], method: Method, source: str
+) -> np.ndarray:
     p = math.prod(method.shape)
     if output.size == 1 and not np.isfinite(output).any() and leading in ((), (1,)):
-        return np.full((*leading, p), output.item())
+        return np.full((1, p), output.item())
     allowed = [_squeezed((*leading, *shape)) for shape in (method.shape, (p,))]
     if _squeezed(output.shape) not in allowed:
         each = f"{' x '.join(map(str, leading))} outputs, each " if leading else ""
@@ -25,7 +72,7 @@ def as_rows(
             f"{source} has shape {output.shape}, but {type(method).__name__} needs {each}"
             f"{method.expected}."
         )
-    return output.reshape(*leading, p)
+    return output.reshape(-1, p)
 
 
 def as_variances(
@@ -48,10 +95,16 @@ def as_variances(
     return np.broadcast_to(variance.reshape(-1), n).tolist()
 
 
-def result(i: int, repeat: int, rows: np.ndarray, variance: float | None) -> Event:
+def result(i: int, repeat: int, rows: list[np.ndarray], variance: float | None) -> Event:
     """The event for `r x p` outputs of evaluation `i`, from `repeat` on."""
     event = {"event": "result", "id": i, "repeat": repeat, "output": rows}
     return event if variance is None else event | {"variance": variance}
+
+
+def rejected(i: int, output: Data | str) -> Event:
+    """The event that keeps an output which does not suit the method."""
+    kept = output if isinstance(output, np.ndarray | str) else repr(output)
+    return {"event": "rejected", "id": i, "output": kept}
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

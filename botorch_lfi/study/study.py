@@ -6,9 +6,9 @@ import logging
 import math
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,26 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..execution.calls import Simulator, restoring_globals, to_arrays
+from ..execution.arguments import Arguments
+from ..execution.calls import Simulator, unpacked
+from ..execution.generators import restoring_globals
+from ..execution.signals import Signals
 from ..execution.workers import workers_for
 from ..methods.base import Method
-from ..models.data import check_size
-from ..numerics.seeding import seeded
+from ..models.data import MOST_POINTS, check_size
+from ..numerics.seeding import derive, seeded
 from ..posteriors.base import Posterior
 from ..prior import Prior
-from ..storage.journal import FileJournal, Header, Journal, JournalError
+from ..storage.journal import FileJournal, Header, Journal
+from ..storage.transfer import lacking, merging, retrying
 from ..validation.extras import optional
 from ..validation.inputs import Device, as_count, as_device, as_file, as_matrix
+from ..validation.labels import rows_like, to_array
 from . import outputs
 from .history import Batch, history_of
 from .loop import Loop
 from .matching import match
+from .merging import check_outputs, evaluations_in
 from .planner import Planner
 from .results import IMPOSSIBLE, Failure
 from .start import Start
@@ -77,19 +83,28 @@ class Study:
             raise TypeError(f"method={method!r:.60}. Pass an instance, such as LogLikelihood().")
         prior = Prior(prior) if device is None else Prior(prior).to(as_device(device))
         check_size(0, prior.dim)
+        method.check(prior)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
         self.method, start = method, None if start is None else Start.of(start, prior)
-        header = Header(prior.names, prior.support.cpu().numpy(), given)
+        summaries = (method.observation and method.observation.labels) or ()
+        header = Header(prior.names, prior.support.cpu().numpy(), given, summaries, prior.fixed)
         self._journal = Journal(header)
         if path is not None:
-            self._journal = FileJournal(as_file(path), header)
-            _check_outputs(self._journal, method)
+            self._journal = FileJournal(file := as_file(path), header)
+            check_outputs(self._journal.ledger, method, file)
+        self._resumed = any(not e.supplied for e in self._journal.ledger.finished().values())
         seed = self._journal.seed if seed is None else given
         self._planner = Planner(self._journal.ledger, prior, method, seed, start)
 
     def __repr__(self) -> str:
+        results, evaluations = self._planner.results(), self._journal.ledger.evaluations
+        causes = zip(results.ids, results.causes, strict=True)
+        good = [evaluations[i] for i, cause in causes if cause in (None, IMPOSSIBLE)]
+        supplied = sum(evaluation.supplied for evaluation in good)
+        origin = f" ({supplied} supplied, {len(good) - supplied} simulated)" if supplied else ""
         counts = (
-            f"{len(self.X)} results, {len(self.failures)} failures, {len(self.X_pending)} pending"
+            f"{len(good)} results{origin}, {len(self.failures)} failures, "
+            f"{len(self.X_pending)} pending"
         )
         return f"Study({type(self.method).__name__}; {', '.join(self.prior.names)}; {counts})"
 
@@ -110,8 +125,8 @@ class Study:
 
     @property
     def X_pending(self) -> Tensor:
-        """The `m x d` points that were asked for and are not yet told."""
-        return self._planner.points(self._journal.ledger.pending())
+        """The `m` points that were asked for and are not yet told, as `ask` gave them."""
+        return self.prior.complete(self._planner.points(self._journal.ledger.pending()))
 
     @property
     def failures(self) -> list[Failure]:
@@ -125,12 +140,19 @@ class Study:
 
     def to_pandas(self) -> Any:
         """A table of the finished evaluations: the parameters, the value, and any `failure`."""
-        results, names = self._planner.results(), self.prior.names
-        Y = results.all_values()
+        results, names = self._planner.results(), self.prior.all_names
+        Y, observation = results.all_values(), self.method.observation
         labels = ["value"] if Y.shape[-1] == 1 else [f"summary{j + 1}" for j in range(Y.shape[-1])]
-        *labels, last = (f"{n}_" if n in names else n for n in (*labels, "failure"))
+        if observation and self.method.reads == "summaries" and observation.names != ("summary1",):
+            labels, Y = list(observation.names), Y.expand(-1, len(observation.names))
+        columns = list(names)
+        for label in (*labels, "failure"):
+            while label in columns:
+                label += "_"
+            columns.append(label)
+        *columns, last = columns
         table = optional("pandas", "export").DataFrame(
-            torch.cat([results.X, Y], -1).cpu().numpy(), columns=[*names, *labels]
+            torch.cat([self.prior.complete(results.X), Y], -1).cpu().numpy(), columns=columns
         )
         table[last] = [None if cause == IMPOSSIBLE else cause for cause in results.causes]
         return table
@@ -147,22 +169,25 @@ class Study:
         timeout: float | None = None,
         tolerance: float | None = None,
         vectorized: bool = False,
+        wait_for_workers: float | None = None,
         progress: bool = True,
     ) -> Posterior:
         """Simulates until the study has `budget` evaluations, and returns the posterior.
 
         Args:
-            simulator: Takes `theta`, a NumPy array in the prior's order, and a NumPy `Generator`
-                if it has a parameter named `rng`.
+            simulator: Takes `theta`, a NumPy array in the prior's order, or else each parameter by
+                its name. It gets a NumPy `Generator` too if it has an argument named `rng`.
             budget: Counts all the study's evaluations, earlier and failed ones too.
             q: The number of points in flight.
             workers: The number of local processes.
             executor: Runs the calls instead, such as Dask's `client.get_executor()`.
             asynchronous: Whether a finished point is replaced at once, and not batch by batch.
-            timeout: Seconds after which a call counts as failed. A local call is stopped.
+            timeout: Seconds after which a call counts as failed. It is stopped.
             tolerance: Stops early once every posterior mean and standard deviation has stayed
                 known to within this many posterior standard deviations; 0.1 is a fair choice.
             vectorized: Whether the simulator takes `n x d` points and returns `n` outputs.
+            wait_for_workers: Seconds for which a Dask cluster may have no workers before the run
+                stops. By default the run warns, and waits without limit.
             progress: Whether to show a progress bar.
         """
         budget, q = as_count(budget, "budget"), as_count(q, "q")
@@ -172,22 +197,25 @@ class Study:
                 f"tolerance={tolerance}. Pass a positive number, such as 0.1, or None."
             )
         _check_batch(q)
-        pool = workers_for(Simulator(simulator), workers, executor, timeout)
+        arguments = Arguments.of(simulator, self.prior.all_names, self.prior.fixed)
+        signals, function = Signals(), Simulator(simulator, arguments)
+        pool = workers_for(function, signals, workers, executor, timeout, wait_for_workers)
         if workers > q * self.method.repeats:
             logger.warning("Only q=%d of the %d workers will be busy; raise q.", q, workers)
-        with closing(pool), self._journal.running(), seeded(None), restoring_globals():
+        with signals.heeded(), closing(pool), self._journal.running(), _sparing_globals():
+            self._renew_generators(function, budget)
             done = min(len(self._journal.ledger.finished()), budget)
             with tqdm(total=budget, initial=done, unit="eval", disable=not progress) as bar:
                 options = budget, q, asynchronous, vectorized, tolerance
-                Loop(self._journal, self._planner, pool, *options, bar).run()
+                Loop(self._journal, self._planner, pool, arguments, *options, bar).run()
         return self.posterior()
 
     def ask(self, q: int = 1) -> Tensor:
-        """`q x d` new points. They are pending until they are told or dropped."""
+        """`q` new points, with any fixed parameters. They are pending until told or dropped."""
         with self._journal.writing():
             batch = self._planner.batch(_check_batch(as_count(q, "q")))
             self._journal.append([batch])
-        return torch.stack([proposal["x"] for proposal in batch["proposals"]])
+        return self.prior.complete(torch.stack([each["x"] for each in batch["proposals"]]))
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Records results, for pending points in any order or for points of the user's own.
@@ -195,15 +223,15 @@ class Study:
         A point that is a rounding of a pending one takes its place. NaN marks a failure.
 
         Args:
-            X: `n x d` points.
+            X: `n x d` points, or a table or dict with the parameters' names.
             Y: What the simulator returned, a row for each point; `n x repeats x p` for a
                 synthetic likelihood.
             Yvar: `n` variances of a log-likelihood's noise, or one for all.
         """
-        X = as_matrix(X, self.prior.dim, device=self.prior.device).detach()
+        Y, Yvar, X = rows_like(Y, X, "Y"), rows_like(Yvar, X, "Yvar"), self._points(X)
         try:
-            values, variance = to_arrays(Y)
-            variance = variance if Yvar is None else to_arrays(Yvar)[0]
+            values, variance = unpacked(Y)
+            variance = variance if Yvar is None else to_array(Yvar)
         except (TypeError, ValueError):
             raise ValueError(f"Y and Yvar must be arrays of numbers; Y is {Y!r:.80}.") from None
         repeats = self.method.repeats
@@ -211,6 +239,7 @@ class Study:
         rows = outputs.as_rows(values, leading, self.method, "Y")
         variances = outputs.as_variances(variance, len(X), self.method, "Y")
         with self._journal.writing():
+            self._check_room([rows[k * repeats : (k + 1) * repeats] for k in range(len(X))])
             ledger, matches, events = self._journal.ledger, self._matches(X), []
             new_ids = iter(range(ledger.next_id, ledger.next_id + len(X)))
             for k, inside in enumerate((self.prior.log_prob(X) > -math.inf).tolist()):
@@ -221,7 +250,7 @@ class Study:
                     )
                 i = matches[k] if k in matches else next(new_ids)
                 x = X[k] if inside else ledger.evaluations[i].x
-                event = outputs.result(i, 0, rows[k].reshape(repeats, -1), variances[k])
+                event = outputs.result(i, 0, rows[k * repeats : (k + 1) * repeats], variances[k])
                 events.append(event | {"x": x})
             self._journal.append(events)
 
@@ -230,46 +259,99 @@ class Study:
         with self._journal.writing():
             ids = list(self._journal.ledger.pending())
             if X is not None:
-                X = as_matrix(X, self.prior.dim, device=self.prior.device).detach()
+                X = self._points(X)
                 matches = self._matches(X)
                 if strays := [X[k].tolist() for k in range(len(X)) if k not in matches]:
                     raise ValueError(f"{strays[0]} is not pending. Pass rows of study.X_pending.")
                 ids = list(matches.values())
             self._journal.append([{"event": "drop", "ids": ids}] if ids else [])
 
+    def retry(self, failures: Iterable[Failure] | None = None) -> Tensor:
+        """Makes failed evaluations pending again, and gives their points as `ask` would.
+
+        They no longer count against the budget, and the next `run` simulates them first. They keep
+        their seeds, so a failure that is the simulator's own will come again.
+
+        Args:
+            failures: Some of `study.failures`; by default all.
+        """
+        with self._journal.writing():
+            ledger, results = self._journal.ledger, self._planner.results()
+            causes = zip(results.ids, results.causes, strict=True)
+            failed = [i for i, cause in causes if cause not in (None, IMPOSSIBLE)]
+            ids = failed if failures is None else _ids_of(failures, failed, results.failures())
+            X = self._planner.points({i: ledger.evaluations[i] for i in ids})
+            self._journal.append(retrying(ledger, ids))
+        return self.prior.complete(X)
+
+    def merge(self, path: str | os.PathLike[str]) -> int:
+        """Takes in the finished evaluations of another journal, and says how many were new.
+
+        Parameters and summaries are matched by name. The other journal is only read, and merging
+        it again adds only what it has gained since.
+        """
+        file = as_file(path)
+        others = evaluations_in(file, self._journal.header, self.prior, self.method)
+        with self._journal.writing():
+            ledger = self._journal.ledger
+            new = lacking(ledger, others)
+            self._check_room([list(evaluation.outputs.values()) for evaluation in new])
+            self._journal.append(merging(ledger, new, str(file)))
+        return len(new)
+
     def posterior(self) -> Posterior:
         """The posterior from all the results so far."""
         self._journal.catch_up()
         return self._planner.posterior()
 
+    def _points(self, X: Any) -> Tensor:
+        prior = self.prior
+        return as_matrix(prior.points(X, device=prior.device), prior.dim).detach()
+
+    def _check_room(self, new: list[list[np.ndarray]]) -> None:
+        """Refuses more results than a model can use. Each is the outputs of one evaluation."""
+        held = [list(e.outputs.values()) for e in self._journal.ledger.finished().values()]
+        if len(held) + len(new) > MOST_POINTS:
+            usable = sum(any(np.isfinite(row).any() for row in rows) for rows in held + new)
+            check_size(usable, self.prior.dim)
+
+    def _renew_generators(self, simulator: Simulator, budget: int) -> None:
+        """A script that is run again starts its own generators over, and would repeat its noise."""
+        ledger = self._journal.ledger
+        if self._resumed and len(ledger.finished()) < budget:
+            seed = derive(self._planner.seed, ledger.next_id, len(ledger.finished()), 0)
+            if names := simulator.generators.reseed(seed):
+                logger.info("The study carries on, so the generators %s are seeded anew.", names)
+            self._resumed = False
+
     def _matches(self, X: Tensor) -> dict[int, int]:
         """Maps rows of `X` to the ids of the pending points that they stand for."""
-        ids, pending, box = list(self._journal.ledger.pending()), self.X_pending, self.prior.box
+        evaluations, box = self._journal.ledger.pending(), self.prior.box
+        ids, pending = list(evaluations), self._planner.points(evaluations)
         lower, upper = box.bounds
         width = torch.where(box.logarithmic, pending * (upper / lower).log(), upper - lower)
         arrays = (tensor.cpu().numpy() for tensor in (X, pending, width))
         return {k: ids[j] for k, j in match(*arrays).items()}
 
 
+@contextmanager
+def _sparing_globals() -> Iterator[None]:
+    with seeded(None), restoring_globals():
+        yield
+
+
+def _ids_of(chosen: Iterable[Failure], ids: list[int], failures: list[Failure]) -> list[int]:
+    """Of the `chosen` among the `failures`, which have these `ids`."""
+    wanted = set()
+    known = [(failure.x.tolist(), failure.cause) for failure in failures]
+    for failure in [chosen] if isinstance(chosen, Failure | str) else chosen:
+        if not isinstance(failure, Failure) or (failure.x.tolist(), failure.cause) not in known:
+            raise ValueError(f"{failure!r:.80} is not among study.failures. Pass some of those.")
+        wanted.add((*failure.x.tolist(), failure.cause))
+    return [i for i, (x, cause) in zip(ids, known, strict=True) if (*x, cause) in wanted]
+
+
 def _check_batch(q: int) -> int:
     if q > MOST_IN_FLIGHT:
         raise ValueError(f"q={q} is more than the limit of {MOST_IN_FLIGHT}. Use smaller batches.")
     return q
-
-
-def _check_outputs(journal: FileJournal, method: Method) -> None:
-    """Refuses a journal whose raw outputs this method cannot score."""
-    name, p = type(method).__name__, math.prod(method.shape)
-    for evaluation in journal.ledger.evaluations.values():
-        for row in evaluation.outputs.values():
-            if len(row) != p and np.isfinite(row).any():
-                raise JournalError(
-                    f"{journal.path} holds outputs of {len(row)} numbers, but {name} needs "
-                    f"{method.expected}. Pass a method that suits them, or another path."
-                )
-        repeats = evaluation.repeats
-        if repeats < method.least_repeats or repeats > method.repeats == 1:
-            raise JournalError(
-                f"{journal.path} holds evaluations of {repeats} simulations each, which {name} "
-                "cannot score. Pass a method that suits them, or another path."
-            )

@@ -106,7 +106,7 @@ def test_a_broken_simulator_stops_the_run_and_a_mended_one_starts_clean(study, p
     [
         (lfi.LogLikelihood(), (1.0, 2.0), r"shape \(2,\).*Estimate\(value, variance=v\)"),
         (lfi.LogLikelihood(), None, "is None"),
-        (lfi.LogLikelihood(), {"value": 1}, "'value'"),
+        (lfi.LogLikelihood(), {"value": 1, "sd": 2}, "'value', 'sd'"),
         (lfi.LogLikelihood(), lfi.Estimate(1, variance=-1), "negative variance -1"),
         (lfi.SyntheticLikelihood([0, 0], 10), [1, 2, 3], r"shape \(3,\).*shape \(2,\)"),
     ],
