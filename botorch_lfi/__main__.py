@@ -1,14 +1,16 @@
-"""The demo: `python -m botorch_lfi ricker`."""
+"""The command line: the demo, `python -m botorch_lfi ricker`, and `status run.jsonl`."""
 
 from __future__ import annotations
 
 import argparse
+import sys
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import botorch_lfi as lfi
 
+from .study.status import status
 from .validation.extras import optional
 
 if TYPE_CHECKING:  # So that --help does not wait for torch.
@@ -17,10 +19,11 @@ if TYPE_CHECKING:  # So that --help does not wait for torch.
 
 
 def parser() -> argparse.ArgumentParser:
-    """The command line."""
+    """The demo's command line."""
     parser = argparse.ArgumentParser(
         prog="python -m botorch_lfi",
         description="Infers a problem's posterior, and prints it beside the reference.",
+        epilog="To report on a run of your own, use: python -m botorch_lfi status JOURNAL",
     )
     add, names = parser.add_argument, lfi.problems.names()
     add("problem", choices=names, metavar="problem", help=f"one of: {', '.join(names)}")
@@ -35,7 +38,28 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Runs the demo."""
+    """Reports on a journal, or runs the demo."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if words[:1] == ["status"]:
+        _status(words[1:])
+    else:
+        _demo(words)
+
+
+def _status(arguments: Sequence[str]) -> None:
+    command = argparse.ArgumentParser(
+        prog="python -m botorch_lfi status",
+        description="Reports on a study from its journal, even while the study runs.",
+    )
+    command.add_argument("journal", help="the file that the study was given as path=")
+    path = command.parse_args(arguments).journal
+    try:
+        print(status(path))
+    except (ValueError, OSError) as error:
+        command.exit(1, f"error: {error}\n")
+
+
+def _demo(arguments: Sequence[str]) -> None:
     command = parser()
     options = command.parse_args(arguments)
     problem, start = lfi.problems.load(options.problem), time.perf_counter()

@@ -13,14 +13,14 @@ from pathlib import Path
 import pytest
 
 import botorch_lfi as lfi
-from botorch_lfi.posteriors.diagnostics import Check, Diagnostics
+from botorch_lfi.posteriors.diagnostics import Check, Diagnostics, Verdict
 from botorch_lfi.posteriors.summary import Summary
 from botorch_lfi.posteriors.uncertainty import Evidence, Uncertainty
 from botorch_lfi.study.history import Batch
 from botorch_lfi.study.results import Failure
 
 PACKAGE, RECORD = Path(lfi.__file__).parent, Path(__file__).with_name("interface.txt")
-RETURNED = Batch, Check, Diagnostics, Evidence, Failure, Summary, Uncertainty
+RETURNED = Batch, Check, Diagnostics, Evidence, Failure, Summary, Uncertainty, Verdict
 LAYERS = """validation numerics priors prior sampling models thresholds gp diagnostics storage
 posteriors acquisition design methods execution study problems plots __main__"""
 

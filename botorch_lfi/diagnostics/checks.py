@@ -1,141 +1,108 @@
-"""Checks of a posterior, each with a plain verdict and a remedy."""
+"""The checks that every route shares, each with a plain finding and a remedy.
+
+docs/trust.md says how their limits were set, and how often they are right.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
-from ..models.predictor import Prediction
 from ..prior import Prior
 from ..sampling.mcmc import Chains
+from .track import TrackRecord, beyond_chance, root_mean_square
+from .verdict import Check
 
 R_HAT_LIMIT = 1.1
+# The standard error of the moments, in posterior standard deviations, from which a posterior is
+# rough, and unreliable.
+ROUGH, UNRELIABLE = 0.2, 0.5
+OVERCONFIDENT = (
+    1.5  # Errors that are surely this many times the predicted ones are the model's fault.
+)
+HARMLESS = 0.1  # Unless they leave the moments' standard error under this.
+WILD = 10.0  # A left-out residual counts as at most this, so that no one value condemns a model.
+UNSUPPORTED = 0.2  # The share of the mass that may be extrapolated.
+NEARBY = 1.2  # In typical distances of a draw from the mean.
+UNEXPLORED = 0.04  # The share of the prior that is worth a note.
 MORE = "Run with a larger budget."
-DEEP = "Use Discrepancy(observed, model=LatentDeepGP), which allows several modes."
 
 
-@dataclass(frozen=True)
-class Check:
-    """One diagnostic.
+def overconfidence(residuals: Tensor) -> float:
+    """The factor, at least 1, by which `n x h` standardised residuals are too large."""
+    return beyond_chance(root_mean_square(residuals.clamp(-WILD, WILD)), len(residuals))
 
-    Attributes:
-        name: What it looks at.
-        passed: Whether all is well.
-        verdict: What it found.
-        remedy: What to do if it failed.
+
+def calibrated(residuals: Tensor, error: float) -> Check:
+    """Whether `n x h` leave-one-out residuals have about unit variance, or else do no harm.
+
+    `error` is the standard error of the moments that the model claims.
     """
-
-    name: str
-    passed: bool
-    verdict: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return self.verdict if self.passed else f"{self.verdict} {self.remedy}"
-
-
-class Diagnostics(tuple[Check, ...]):
-    """A tuple of checks; printing it gives a report."""
-
-    @property
-    def passed(self) -> bool:
-        """Whether every check passed."""
-        return all(check.passed for check in self)
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{'ok  ' if c.passed else 'FAIL'}  {c.name}: {c}" for c in self)
-
-
-def calibrated(residuals: Tensor) -> Check:
-    """Whether `n x h` leave-one-out residuals near the posterior have about unit variance."""
-    size, n = float(residuals.square().mean().sqrt()), len(residuals)
-    return Check(
+    size = root_mean_square(residuals.clamp(-WILD, WILD))
+    return _as_predicted(
         "residuals",
-        not (size > 1.5 and stats.chi2.sf(n * size**2, n) < 1e-3),
-        f"Near the posterior, left-out evaluations miss by {size:.1f} times the predicted error.",
+        f"Near the posterior, left-out evaluations miss by {size:.1f} times the predicted error",
+        overconfidence(residuals),
+        error,
         "If you report noise variances, check them, or leave them out to have them learned; else "
         "run with a larger budget.",
     )
 
 
-def bell_shape(X: Tensor, residuals: Tensor, least: float) -> Check:
-    """Whether `n x h` residuals are near enough to Gaussian, along their least Gaussian direction.
-
-    The measure is Shapiro and Wilk's W, which must be under `least`, and significant, to fail.
-    Residuals that lie along a curve fail too. `X` holds their `n x d` points.
-    """
-    residuals = residuals[:, residuals.std(0) > 0.2]  # The rest have no noise to speak of.
-    Z = residuals.cpu().numpy()
-    if Z.shape[1] > 1 and len(Z) > 4 * Z.shape[1]:
-        # The eigenvectors of the fourth moments point along independent sources (Cardoso, 1989).
-        white = np.linalg.svd(Z - Z.mean(0), full_matrices=False)[0]
-        Z = np.hstack([Z, white @ np.linalg.eigh((white.T * (white**2).sum(1)) @ white)[1]])
-    Z = np.hstack([Z, _in_local_units(X, residuals).cpu().numpy()])
-    columns = [z.clip(*np.quantile(z, [0.02, 0.98])) for z in Z.T if len(z) >= 12]
-    tests = [stats.shapiro(z) for z in columns if np.ptp(z) > 0]
-    W, p = min(((t.statistic, t.pvalue) for t in tests), default=(1.0, 1.0))
-    bend = _bend(residuals.cpu().numpy())
-    passed = not (least > W and p * len(tests) < 1e-4) and bend < 0.5
-    shape = "close to" if passed else "far from"
-    detail = f"W = {W:.2f}" + (
-        f"; {bend:.0%} of one is a curve in the others" if bend >= 0.5 else ""
+def foreseen(track: TrackRecord, error: float) -> Check:
+    """The same, for the forecasts of evaluations that were yet to be run."""
+    found = (
+        f"Forecasts of {track.forecasts} recent evaluations missed by {track.miss:.2g} nats, where "
+        f"the model expected {track.claimed:.2g}"
     )
-    return Check(
-        "shape", passed, f"Near the posterior, the residuals are {shape} Gaussian ({detail}).", DEEP
+    return _as_predicted("forecasts", found, track.overconfidence, error, MORE)
+
+
+def _as_predicted(name: str, found: str, factor: float, error: float, remedy: str) -> Check:
+    if factor < OVERCONFIDENT:
+        return Check(name, True, f"{found}.", remedy)
+    if factor * error < HARMLESS:
+        return Check(name, True, f"{found}, which is too little to move the posterior.", remedy)
+    found = f"{found}, so the error bars are widened, and may still not hold."
+    return Check(name, False, found, remedy, grave=factor * error >= UNRELIABLE)
+
+
+def stable(track: TrackRecord) -> Check:
+    """Whether the latest evaluations left the posterior where it was."""
+    found = (
+        f"The last {track.held_out} evaluations moved the moments by up to {track.drift:.2g} "
+        "standard deviations."
     )
+    return _graded("stability", track.least_error, found)
 
 
-def _in_local_units(X: Tensor, residuals: Tensor) -> Tensor:
-    """Each residual over the size of those near it: pooled, branches that cross look like one."""
-    U = X / X.std(0).clamp_min(1e-300)
-    neighbours = torch.cdist(U - U[0], U - U[0]).topk(min(11, len(U)), largest=False).indices
-    return residuals / residuals[neighbours].square().mean(1).sqrt().clamp_min(1e-300)
+def precise(relative: float) -> Check:
+    """Whether the uncertainty leaves the posterior's moments where they are."""
+    found = f"More evaluations could move the moments by about {relative:.2g} standard deviations."
+    return _graded("precision", relative, found)
 
 
-def _bend(Z: np.ndarray) -> float:
-    """The most, beyond chance, that squares and products of the columns explain of one of them."""
-    n, h = Z.shape
-    if not (h > 1 and n > 2 * (h + 1) * (h + 2)):
-        return 0.0
-    white = np.linalg.svd(Z - Z.mean(0), full_matrices=False)[0]
-    products = np.column_stack([white[:, i] * white[:, j] for i in range(h) for j in range(i + 1)])
-    basis = np.linalg.qr(products - products.mean(0))[0]
-    return float(np.linalg.norm(basis.T @ white, 2) ** 2 - 4 * (basis.shape[1] + h) / n)
+def _graded(name: str, error: float, found: str) -> Check:
+    return Check(name, error < ROUGH, found, MORE, grave=not error < UNRELIABLE)
 
 
-def reproducible(prediction: Prediction, unmatched: Tensor) -> Check:
-    """Whether some posterior draw predicts the observed summaries, to within the noise.
-
-    Args:
-        prediction: Of the whitened gaps to the observed summaries.
-        unmatched: Which summaries never vary, and differ from the observed ones.
-    """
-    gap = float((prediction.mean.square() / (1 + prediction.variance)).sum(0).min())
-    passed = stats.chi2.sf(gap / 1.5, len(prediction.mean)) > 1e-4
-    verdict = f"the best is {gap**0.5:.1f} noise standard deviations away"
-    if unmatched.any():
-        passed, verdict = False, f"summary {int(unmatched.nonzero()[0])} is always another value"
-    return Check(
-        "match",
-        bool(passed),
-        f"{'A' if passed else 'No'} parameter value reproduces the observed summaries: {verdict}.",
-        "Check the simulator, the summaries and the prior's range. To find the nearest parameters "
-        "all the same, use Discrepancy(observed).",
-    )
+def climbed(rise: float, recent: int, margin: float, track: TrackRecord) -> Check:
+    """Whether the `recent` last evaluations raised the best value by no more than `margin` nats."""
+    if rise <= margin:
+        return Check("climb", True, "The best value has stopped rising.", MORE)
+    found = f"The best value is still rising: by {rise:.3g} nats in the last {recent} evaluations."
+    return Check("climb", False, found, MORE, grave=track.least_error >= UNRELIABLE)
 
 
 def supported(draws: Tensor, evaluated: Tensor) -> Check:
     """Whether the `n x d` draws have evaluations near them, on the posterior's own scale."""
     spread = draws.std(0).clamp_min(1e-300) * draws.shape[-1] ** 0.5
     gaps = torch.cdist((draws - draws[0]) / spread, (evaluated - draws[0]) / spread).amin(-1)
-    share = float((gaps > 1.2).double().mean())
-    verdict = f"{share:.0%} of the posterior has no evaluation nearby."
-    return Check("support", share < 0.15, verdict, MORE)
+    share = float((~(gaps <= NEARBY)).double().mean())
+    found = f"{share:.0%} of the posterior has no evaluation nearby."
+    return Check("support", share < UNSUPPORTED, found, MORE)
 
 
 def inside(draws: Tensor, prior: Prior) -> Check:
@@ -144,7 +111,8 @@ def inside(draws: Tensor, prior: Prior) -> Check:
     verdict = "The search box does not cut the posterior."
     if names:
         verdict = f"The posterior of {', '.join(names)} presses on the search box."
-    return Check("box", not names, verdict, "Run with a larger budget: a study grows the box.")
+    remedy = "Run with a larger budget: a study grows the box."
+    return Check("box", not names, verdict, remedy, grave=bool(names))
 
 
 def mixed(chains: Chains) -> Check:
@@ -159,19 +127,12 @@ def mixed(chains: Chains) -> Check:
     )
 
 
-def precise(relative: float) -> Check:
-    """Whether the model's uncertainty leaves the posterior's moments where they are."""
-    verdict = (
-        f"More evaluations could move the moments by about {relative:.2g} standard deviations."
-    )
-    return Check("precision", relative < 0.4, verdict, MORE)
-
-
 def explored(prior_draws: Tensor, evaluated: Tensor) -> Check:
     """Whether the evaluations look all over the prior, judged on its quantiles.
 
     A GP can be sure of a wrong mode, and nothing in it says so. But a better mode needs room: a
-    part of the prior that is far from every evaluation.
+    part of the prior that is far from every evaluation. Around a tiny posterior there always is
+    some, so this is a note.
     """
     ordered, (n, d) = prior_draws.T.sort().values.contiguous(), prior_draws.shape
     U, V = (
@@ -182,9 +143,10 @@ def explored(prior_draws: Tensor, evaluated: Tensor) -> Check:
     share = float((torch.cdist(U, V).amin(-1) > radius).double().mean())
     return Check(
         "exploration",
-        share < 0.04,
+        True,
         f"{share:.0%} of the prior is far from every evaluation.",
         "Another mode could hide there. Run on with design=Greedy(exploration=0.5).",
+        note=share >= UNEXPLORED,
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +13,12 @@ import torch
 from torch import Tensor
 
 from ..sampling.mcmc import Chains
+from .checks import failing
+from .tables import align, to_precision
 from .uncertainty import Uncertainty
+from .verdict import Diagnostics, Verdict
+
+IMPOSSIBLE = "impossible"  # The cause of a value that rules its point out. It is no failure.
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Summary:
         ess: `d` effective sample sizes.
         failures: How many evaluations gave no finite value, by cause.
         warnings: What a reader of the table should know.
+        verdict: How far to believe the table.
+        notes: What is worth knowing, but no fault.
     """
 
     names: tuple[str, ...]
@@ -58,6 +64,8 @@ class Summary:
     ess: Tensor
     failures: dict[str, int]
     warnings: tuple[str, ...]
+    verdict: Verdict | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -65,19 +73,27 @@ class Summary:
         chains: Chains,
         uncertainty: Uncertainty,
         failed: FailedEvaluations | None,
-        warnings: Sequence[str],
+        diagnostics: Diagnostics,
     ) -> Summary:
         draws = chains.draws.flatten(0, 1)
         quantiles = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0)
-        failures, notes = dict(Counter(failed.causes if failed else ())), list(warnings)
-        if failed and (near := failed.beside(draws)):
-            notes.append(
+        failures, warnings = dict(Counter(failed.causes if failed else ())), failing(diagnostics)
+        notes = tuple(str(check) for check in diagnostics if check.note)
+        near = failed.beside(draws) if failed else Counter()
+        if impossible := near.pop(IMPOSSIBLE, 0):
+            notes += (
+                f"The posterior borders on parameters that cannot match the data ({impossible} "
+                "evaluations), where it has no mass.",
+            )
+        if near:
+            warnings += (
                 f"Some failed evaluations lie in or beside the posterior ({_counts(near)}). "
                 "Look at study.failures: the posterior has no mass where the simulator raises or "
-                "gives NaN or infinity, and is extrapolated where it times out or crashes."
+                "gives NaN or infinity, and is extrapolated where it times out or crashes.",
             )
         moments = draws.mean(0), draws.std(0), quantiles, uncertainty.mean, uncertainty.sd
-        return cls(chains.names, *moments, chains.r_hat, chains.ess, failures, tuple(notes))
+        remarks = failures, warnings, diagnostics.verdict, notes
+        return cls(chains.names, *moments, chains.r_hat, chains.ess, *remarks)
 
     def __repr__(self) -> str:
         return self._text(self._rows())
@@ -88,8 +104,12 @@ class Summary:
 
         header, *rows = self._rows()
         body = "".join(line(row, "td") for row in rows)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+        table = f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+        above, below = (
+            "".join(f"<p>{html.escape(text)}</p>" for text in texts)
+            for texts in (self._heading(), self._notes())
+        )
+        return above + table + below
 
     def beside(self, reference: Any) -> str:
         """The moments beside those of `n x d` reference draws."""
@@ -99,13 +119,18 @@ class Summary:
         return self._text([[*header, "ref. mean", "ref. sd"], *rows])
 
     def _text(self, rows: list[list[str]]) -> str:
-        return "\n".join([align(rows), *self._notes()])
+        return "\n".join([*self._heading(), align(rows), *self._notes()])
+
+    def _heading(self) -> list[str]:
+        return [] if self.verdict is None else [str(self.verdict)]
 
     def _notes(self) -> list[str]:
         lines = ["A 90% range says where more evaluations could move the estimate on its left."]
         if self.failures:
             lines.append(f"Evaluations with no finite value: {_counts(self.failures)}.")
-        return lines + [f"Warning: {note}" for note in self.warnings]
+        heading = "".join(self._heading())
+        lines += [f"Warning: {text}" for text in self.warnings if text not in heading]
+        return lines + [f"Note: {text}" for text in self.notes]
 
     def _rows(self) -> list[list[str]]:
         rows = [["", "mean", "90% range", "sd", "90% range", "5%", "50%", "95%", "r_hat", "ess"]]
@@ -116,25 +141,6 @@ class Summary:
             cells += map(digits, self.quantiles[:, i].tolist())
             rows.append([name, *cells, f"{self.r_hat[i]:.2f}", f"{self.ess[i]:.0f}"])
         return rows
-
-
-def to_precision(value: float, sd: float) -> str:
-    """`value` with the digits that are needed to resolve a hundredth of `sd`."""
-    if not (sd > 0 and math.isfinite(sd) and math.isfinite(value)):
-        return f"{value:.4g}"
-    place = math.floor(math.log10(sd)) - 2
-    if -7 <= place <= 3:
-        return f"{value:.{max(-place, 0)}f}"
-    return f"{value:.{math.floor(math.log10(max(abs(value), sd))) - place}e}"
-
-
-def align(rows: Sequence[Sequence[str]]) -> str:
-    """Rows of cells as text: names flush left, numbers flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in rows
-    )
 
 
 def _counts(counts: dict[str, int]) -> str:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..sampling.smc import Target, temper
 
 LEVEL = 0.9
+UNKNOWN = 100.0  # Standard deviations. Any larger error says only that the posterior is elsewhere.
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,15 @@ class DensityDraws:
         X: `m x d` points.
         log_estimate: `m` log-weights of the estimate; their sum is its evidence.
         log_draws: `k x m`, the same under each function.
+        inflation: How many times the model's errors have exceeded its claims.
+        least_error: Of any moment, in standard deviations, whatever the model claims.
     """
 
     X: Tensor
     log_estimate: Tensor
     log_draws: Tensor
+    inflation: float = 1.0
+    least_error: float = 0.0
 
     @classmethod
     def of(
@@ -62,24 +67,34 @@ class DensityDraws:
         mean = weights @ self.X
         return mean, (weights @ (self.X - mean).square()).sqrt()
 
-    def relative(self, sd: Tensor) -> float:
-        """The largest standard error of a mean or standard deviation, as a share of `sd`."""
-        return float((_standard_error(self.shifts, dim=1) / sd).nan_to_num(1e6, 1e6).max())
+    @cached_property
+    def claimed(self) -> float:
+        """The model's largest standard error of a mean or standard deviation, in the latter."""
+        return in_sds(_standard_error(self.shifts, dim=1), self.moments()[1])
+
+    @property
+    def relative(self) -> float:
+        """The same, in the light of how the model has fared."""
+        return min(max(self.inflation * self.claimed, self.least_error), UNKNOWN)
 
     def evidence_error(self) -> Tensor:
         """The standard error of the log evidence."""
-        return _standard_error(self.log_draws.logsumexp(-1) - self.log_estimate.logsumexp(0), dim=0)
+        shifts = self.log_draws.logsumexp(-1) - self.log_estimate.logsumexp(0)
+        return self.inflation * _standard_error(shifts, dim=0)
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """90% intervals for what unlimited evaluations would give. They trust the model's assumptions.
+    """90% intervals for what unlimited evaluations would give.
+
+    They are the model's, widened as far as its predictions have failed and the posterior has
+    lately moved, and by the sampler's own error.
 
     Attributes:
         mean: `2 x d` lower and upper limits of each posterior mean.
         sd: `2 x d` limits of each posterior standard deviation.
-        relative: The largest standard error among them, in posterior standard deviations. This is
-            what `tolerance=` bounds.
+        relative: The largest standard error among them, the sampler's aside, in posterior standard
+            deviations. This is what `tolerance=` bounds.
     """
 
     mean: Tensor
@@ -89,11 +104,19 @@ class Uncertainty:
     _draws: Tensor = field(repr=False)
 
     @classmethod
-    def of(cls, densities: DensityDraws, draws: Tensor) -> Uncertainty:
-        """Around the moments of `n x d` draws from the estimate."""
+    def of(cls, densities: DensityDraws, draws: Tensor, ess: Tensor) -> Uncertainty:
+        """Around the moments of `n x d` draws from the estimate, with `d` effective sizes."""
         sd, mean = torch.std_mean(draws, 0)
-        by_mean, by_sd = (_interval(shifts) for shifts in densities.shifts)
-        return cls(mean + by_mean, (sd + by_sd).relu(), densities.relative(sd), densities, draws)
+        shifts = densities.inflation * densities.shifts
+        kurtosis = ((draws - mean) / sd).pow(4).mean(0)
+        sampling = torch.stack([1 / ess, (kurtosis - 1) / (4 * ess)]).nan_to_num(0, 0)
+        unclaimed = densities.least_error**2 - (_standard_error(shifts, dim=1) / sd).square()
+        errors = sd * (sampling + unclaimed.nan_to_num().relu()).sqrt()
+        # The functions come in random order, so a Gaussian's quantiles serve as its draws.
+        ranks = torch.arange(shifts.shape[1], dtype=sd.dtype, device=sd.device)
+        normals = torch.special.ndtri((ranks + 0.5) / len(ranks))[:, None]
+        by_mean, by_sd = map(_interval, shifts + normals * errors[:, None])
+        return cls(mean + by_mean, (sd + by_sd).relu(), densities.relative, densities, draws)
 
     @property
     def draws(self) -> Tensor:
@@ -121,7 +144,7 @@ class Uncertainty:
         ratios = (densities.log_draws.softmax(-1) @ bumps) / (
             densities.log_estimate.softmax(0) @ bumps + 1e-300
         )
-        return grid, estimate, estimate * _interval(ratios)
+        return grid, estimate, estimate * (1 + densities.inflation * (_interval(ratios) - 1)).relu()
 
 
 @dataclass(frozen=True)
@@ -144,6 +167,11 @@ class Evidence:
 
     def __str__(self) -> str:
         return format(self)
+
+
+def in_sds(changes: Tensor, sd: Tensor) -> float:
+    """The largest size of `... x d` changes of the moments, as a share of the `d` values `sd`."""
+    return float((changes.abs() / sd).nan_to_num(UNKNOWN).max().clamp_max(UNKNOWN))
 
 
 def _interval(values: Tensor) -> Tensor:

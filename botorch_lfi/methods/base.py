@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from ..design import Greedy
 from ..design.base import Design, Rule
 from ..design.rules import check_rule
+from ..diagnostics.verdict import Check
 from ..models.options import check_model
 from ..posteriors.base import Posterior
 from ..prior import Prior
@@ -101,6 +102,10 @@ class Method(ABC):
     def heights(self, Y: Tensor) -> Tensor | None:
         """How good each of `n` training values is in nats, if one can tell without a model."""
         return None
+
+    def output_checks(self, outputs: Sequence[Tensor]) -> list[Check]:
+        """Whether it suits the simulator, from the `r x p` repeats of evaluations at the mode."""
+        return []
 
     def initial_size(self, dim: int) -> int:
         """How many points fill the prior before the model takes over."""

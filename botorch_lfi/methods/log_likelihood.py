@@ -1,7 +1,7 @@
 """The methods that model a log-likelihood (Järvenpää, Gutmann, Vehtari and Marttinen, 2021)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from botorch.models.model import Model
@@ -10,6 +10,8 @@ from torch import Tensor
 from .. import synthetic
 from ..acquisition.log_likelihood import IMIQR
 from ..design.base import Design, Rule
+from ..diagnostics.routes import gaussian_repeats, reproduced_by_repeats
+from ..diagnostics.verdict import Check
 from ..models.log_likelihood import LogLikelihoodGP
 from ..posteriors.log_likelihood import LogLikelihoodPosterior
 from ..prior import Prior
@@ -111,3 +113,7 @@ class SyntheticLikelihood(_OnLogLikelihood):
             outputs, self.observed.to(outputs), self.estimator, self.shrinkage, self.resamples
         )
         return Score(value[None], float(spread.nan_to_num(math.inf)))
+
+    def output_checks(self, outputs: Sequence[Tensor]) -> list[Check]:
+        observed = self.observed.to(outputs[0])
+        return [reproduced_by_repeats(outputs, observed), gaussian_repeats(outputs)]

@@ -8,8 +8,8 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -17,10 +17,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..diagnostics import checks
-from ..diagnostics.checks import Check, Diagnostics
 from ..diagnostics.corner import corner
 from ..diagnostics.summary import FailedEvaluations, Summary
+from ..diagnostics.track import TrackRecord
 from ..diagnostics.uncertainty import DensityDraws, Evidence, Uncertainty
+from ..diagnostics.verdict import Check, Diagnostics, Verdict
 from ..models.feasibility import Feasibility
 from ..models.predictor import Predictor
 from ..models.stock import predictor_of
@@ -35,6 +36,8 @@ from ..validation.inputs import as_count
 
 logger = logging.getLogger(__name__)
 
+FUNCTIONS, ROUGH_FUNCTIONS = 400, 100  # Drawn from the model: for error bars, and during a run.
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -43,6 +46,7 @@ class Provenance:
     seed: int
     feasibility: Feasibility | None = None
     failed: FailedEvaluations | None = None
+    track: TrackRecord = field(default_factory=TrackRecord)
 
 
 class Posterior(ABC):
@@ -118,31 +122,44 @@ class Posterior(ABC):
             warnings.warn(str(check), stacklevel=2)
         return chains
 
+    @property
+    def verdict(self) -> Verdict:
+        """Whether it is reliable, rough or unreliable; the main reason; and what to do next."""
+        return self.diagnostics().verdict
+
     def summary(self) -> Summary:
-        """The estimates, their computational uncertainty and any failed diagnostics, as a table."""
-        notes = checks.failing(self.diagnostics())
-        return Summary.of(self._chains, self.uncertainty(), self.provenance.failed, notes)
+        """The verdict, and a table of the estimates with their computational uncertainty."""
+        failed = self.provenance.failed
+        return Summary.of(self._chains, self.uncertainty(), failed, self.diagnostics())
 
     def uncertainty(self) -> Uncertainty:
         """How far the means, standard deviations and marginals could move with more evaluations.
 
         Functions are drawn from the model, and the posterior is normalised under each.
         """
-        return Uncertainty.of(self._density_draws, self._draws)
+        return Uncertainty.of(self.density_draws, self._draws, self._chains.ess)
 
     def diagnostics(self) -> Diagnostics:
-        """Every check, each with a verdict and a remedy."""
+        """The verdict, and every check with its finding and a remedy."""
         evaluated, failed = self.predictor.train_X, self.provenance.failed
         tried = evaluated if failed is None else torch.cat([evaluated, failed.X])
+        explored = checks.explored(self.prior.sample(1024, seed=0), tried)
+        found = self.checks_on(self.density_draws)
+        return Diagnostics([*found, checks.mixed(self._chains), explored])
+
+    def checks_on(self, densities: DensityDraws) -> Diagnostics:
+        """All the checks that can find it unreliable. They need no chains."""
+        track, draws, claimed = self.provenance.track, self.particles.X, densities.claimed
         with threads_for(self.predictor.size), torch.no_grad():
             found = [
-                checks.calibrated(self._nearby[1]),
+                checks.inside(draws, self.prior),
+                *track.checks,
                 *self._route_checks(),
-                checks.supported(self._draws[::4], evaluated),
-                checks.precise(self.uncertainty().relative),
-                checks.explored(self.prior.sample(1024, seed=0), tried),
-                checks.inside(self._draws, self.prior),
-                checks.mixed(self._chains),
+                checks.calibrated(self._nearby[1], claimed),
+                *([checks.foreseen(track, claimed)] if track.forecasts else []),
+                *([checks.stable(track)] if track.held_out else []),
+                checks.precise(densities.relative),
+                checks.supported(draws, self.predictor.train_X),
             ]
         return Diagnostics(found)
 
@@ -158,7 +175,7 @@ class Posterior(ABC):
         """
         with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 0, 3)):
             masses = [temper(self._target, 1024, 4 + self.prior.dim).log_mass for _ in range(4)]
-        log_masses, doubt = torch.stack(masses), self._density_draws.evidence_error()
+        log_masses, doubt = torch.stack(masses), self.density_draws.evidence_error()
         value = log_masses.logsumexp(0) - math.log(4 * self.prior.acceptance)
         return Evidence(float(value), float((doubt.square() + log_masses.var() / 4).sqrt()))
 
@@ -191,6 +208,7 @@ class Posterior(ABC):
             "logarithmic": prior.box.logarithmic,
             "seed": self.provenance.seed,
             "failed": self.provenance.failed,
+            "track": self.provenance.track,
             "regions": [region.data for region in feasibility.regions] if feasibility else [],
             "regions_box": feasibility and (feasibility.box.bounds, feasibility.box.logarithmic),
         }
@@ -203,6 +221,17 @@ class Posterior(ABC):
     def _route_checks(self) -> list[Check]:
         """The checks of whether this route suits the simulator."""
         return []
+
+    def forecast_errors(self, earlier: Self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Tensor:
+        """`2 x k`: by how many nats `earlier` missed these new results, and how many it claimed.
+
+        It covers those that matter to either posterior; none, unless they are log-likelihoods.
+        """
+        return X.new_zeros(2, 0)
+
+    def cautious(self) -> Self:
+        """The same, with no mass where its model only guesses."""
+        return self
 
     def checked(self) -> tuple[Self, tuple[str, ...]]:
         """The posterior that a study hands over, and what it warns of."""
@@ -227,31 +256,57 @@ class Posterior(ABC):
         return self._chains.draws.flatten(0, 1)
 
     @cached_property
-    def _density_draws(self) -> DensityDraws:
+    def density_draws(self) -> DensityDraws:
+        """The posteriors of functions drawn from the model, which give the error bars."""
         # A drawn function may put its mass where the estimate has none, so half of the points go
         # where it could.
         size = min(512, int(2**11.5 / len(self.predictor.log_weights) ** 0.5))
-        return self.density_draws_on([self._target, self.upper_bound_target], size, 400)
+        targets = [self._target, self.predictor.target(self._log_upper_density, self.prior)]
+        seed, drawn = derive(self.provenance.seed, 0, 2), partial(self._log_drawn, count=FUNCTIONS)
+        with threads_for(self.predictor.size), seeded(seed), torch.no_grad():
+            return self._widened(DensityDraws.of(targets, size, self.log_prob, drawn))
 
     @torch.no_grad()
-    def density_draws_on(self, targets: list[Target], size: int, functions: int) -> DensityDraws:
-        def log_draws(X: Tensor) -> Tensor:
-            log_prior = self._log_usable_prior(X)
-            return self._log_given(*self.predictor.paths(X, functions)) + log_prior
-
+    def rough_density_draws(self) -> DensityDraws:
+        """The same on the `particles`, cheaply enough to monitor a run."""
+        X = self.particles.X[: int(2**10 / len(self.predictor.log_weights) ** 0.5)]
         with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 0, 2)):
-            return DensityDraws.of(targets, size, self.log_prob, log_draws)
+            log_ratios = self._log_drawn(X, ROUGH_FUNCTIONS) - self.log_prob(X)
+            return self._widened(DensityDraws(X, torch.zeros_like(X[:, 0]), log_ratios))
+
+    def _widened(self, densities: DensityDraws) -> DensityDraws:
+        track = self.provenance.track
+        inflation = max(track.overconfidence, checks.overconfidence(self._nearby[1]))
+        return replace(densities, inflation=inflation, least_error=track.least_error)
+
+    def _log_drawn(self, X: Tensor, count: int) -> Tensor:
+        """The densities of `count` functions at `m x d` points, `count x m`."""
+        return self._log_given(*self._paths(X, count)) + self._log_usable_prior(X)
+
+    def _paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return self.predictor.paths(X, count)
 
     def _log_upper_density(self, X: Tensor) -> Tensor:
-        return self._log_usable_prior(X) + self.predictor.map(self.log_upper_bound, X)
+        return self._log_usable_prior(X) + self.predictor.map(self._log_upper_path, X)
+
+    def _log_upper_path(self, X: Tensor) -> Tensor:
+        """How high the likelihood of one of the `_paths` may well be."""
+        return self.log_upper_bound(X)
+
+    @cached_property
+    def edge(self) -> Tensor:
+        """The log density under which it has next to no mass."""
+        return self.log_prob(self.particles.X).quantile(0.02) - 1
+
+    def nearest(self, heights: Tensor, least: int) -> Tensor:
+        """The indices of the log densities above the `edge`, or else of the `least` highest."""
+        count = max(int((heights > self.edge).sum()), least)
+        return heights.topk(min(count, len(heights))).indices
 
     @cached_property
     def _nearby(self) -> tuple[Tensor, Tensor]:
         """The evaluations in the posterior, or else the nearest, and their left-out residuals."""
-        heights, d = self.log_prob(self.predictor.train_X), self.prior.dim
-        edge = self.log_prob(self.particles.X).quantile(0.02) - 1
-        count = min(max(int((heights > edge).sum()), 20 + 2 * d), len(heights))
-        chosen = heights.topk(count).indices
+        chosen = self.nearest(self.log_prob(self.predictor.train_X), 20 + 2 * self.prior.dim)
         return self.predictor.train_X[chosen], self.predictor.residuals()[chosen]
 
     @cached_property
@@ -263,10 +318,6 @@ class Posterior(ABC):
     @property
     def _target(self) -> Target:
         return self.predictor.target(self.log_prob, self.prior)
-
-    @property
-    def upper_bound_target(self) -> Target:
-        return self.predictor.target(self._log_upper_density, self.prior)
 
     def _predictor(self, model: Model) -> Predictor:
         return predictor_of(model)
@@ -282,11 +333,20 @@ class Posterior(ABC):
         feasibility = self.provenance.feasibility
         return torch.zeros_like(X[..., 0]) if feasibility is None else feasibility.log_chance(X)
 
+    def with_track(self, track: TrackRecord) -> Self:
+        """A copy that knows how its model has fared. It keeps what has been drawn."""
+        twin = copy.copy(self)
+        twin.provenance = replace(self.provenance, track=track)
+        if "density_draws" in vars(self):
+            twin.density_draws = twin._widened(self.density_draws)
+        return twin
+
     def replaced(self, provenance: Provenance | None = None, prior: Prior | None = None) -> Self:
         """A copy that has drawn nothing yet."""
         twin = copy.copy(self)
         twin.provenance, twin.prior = provenance or self.provenance, prior or self.prior
         twin._calls = 0
-        for cached in ("_chains", "particles", "_density_draws", "_nearby"):
-            vars(twin).pop(cached, None)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(twin)[name]
         return twin

@@ -1,5 +1,5 @@
 """What `posterior.diagnostics()` returns."""
 
-from ..diagnostics.checks import Check, Diagnostics
+from ..diagnostics.verdict import Check, Diagnostics, Verdict
 
-__all__ = ["Check", "Diagnostics"]
+__all__ = ["Check", "Diagnostics", "Verdict"]

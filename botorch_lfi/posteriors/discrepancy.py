@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..diagnostics.checks import Check, bell_shape
+from ..diagnostics.routes import bell_shape
+from ..diagnostics.verdict import Check
 from ..models.stock import is_multimodal
 from ..validation.inputs import as_tensor
 from .pointwise import PointwisePosterior
@@ -65,7 +66,8 @@ class DiscrepancyPosterior(ThresholdPosterior, PointwisePosterior):
         return self._link.log_chance(f, noise).logsumexp(1) - math.log(f.shape[1])
 
     def _route_checks(self) -> list[Check]:
-        return [] if is_multimodal(self.model) else [bell_shape(*self._nearby, least=0.95)]
+        shape = [] if is_multimodal(self.model) else [bell_shape(*self._nearby, least=0.95)]
+        return [*shape, *super()._route_checks()]
 
     def log_upper_bound(self, X: Tensor) -> Tensor:
         prediction = self.predictor.at(X)

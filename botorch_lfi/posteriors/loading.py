@@ -15,6 +15,8 @@ from torch.distributions import Distribution
 
 from .. import gp
 from ..diagnostics.summary import FailedEvaluations
+from ..diagnostics.track import TrackRecord
+from ..diagnostics.verdict import Check
 from ..models.contract import unwrapped
 from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
@@ -42,7 +44,7 @@ _PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
     kind.__name__: kind
     for kind in (
         *(LogLikelihoodGP, DiscrepancyGP, LatentDeepGP, SummaryGP),
-        *(Box, Frame, Warp, CoreCompression, Gaussian, FailedEvaluations),
+        *(Box, Frame, Warp, CoreCompression, Gaussian, FailedEvaluations, TrackRecord, Check),
     )
 }
 _ESTIMATES = {"mean": "_log_mean", "median": "_log_median", "cautious": "_log_cautious"}
@@ -114,7 +116,8 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
         posterior = posterior.with_estimate(_ESTIMATES[record["estimate"]])
     regions = [FailureRegion(U, failing) for U, failing in record["regions"]]
     feasibility = Feasibility(Box(*record["regions_box"]), regions) if regions else None
-    return posterior.replaced(Provenance(record["seed"], feasibility, record["failed"]))
+    track = record.get("track", TrackRecord())
+    return posterior.replaced(Provenance(record["seed"], feasibility, record["failed"], track))
 
 
 def _revive(value: Any, device: torch.device) -> Any:

@@ -1,10 +1,13 @@
 """The posterior from a GP of the log-likelihood."""
 
+from functools import cached_property
 from statistics import NormalDist
 from typing import Self
 
+import torch
 from torch import Tensor
 
+from ..models.predictor import Prediction
 from ..numerics.seeding import derive, seeded
 from ..numerics.special import log_lognormal_variance
 from ..sampling.smc import temper
@@ -13,6 +16,7 @@ from .pointwise import PointwisePosterior
 __all__ = ["LogLikelihoodPosterior"]
 
 UNSURE = 2.0  # A standard deviation of the log-likelihood.
+FEWEST_FORECASTS = 5
 
 
 class LogLikelihoodPosterior(PointwisePosterior):
@@ -41,22 +45,68 @@ class LogLikelihoodPosterior(PointwisePosterior):
         return self.predictor.warp.inverse(self.predictor.mean(X)[0])
 
     def _log_cautious(self, X: Tensor) -> Tensor:
-        """The median, pulled down towards a negligible level where the GP is very unsure."""
-        prediction, best = self.predictor.at(X), self.predictor.targets.max()
+        return self.predictor.warp.inverse(self._lowered(self.predictor.at(X)))[0]
+
+    def _lowered(self, prediction: Prediction) -> Tensor:
+        """The GP's mean, pulled down towards a negligible level where it is very unsure."""
+        best = self.predictor.targets.max()
         doubt = (prediction.variance.sqrt() - UNSURE).relu()
         # A guess can also be far too high for its standard deviation, so it loses any lead.
         lowered = prediction.mean - 3 * doubt - doubt.clamp_max(1) * (prediction.mean - best).relu()
         floor = prediction.mean.minimum(best - 20 - 5 * self.prior.dim)
-        return self.predictor.warp.inverse(lowered.maximum(floor))[0]
+        return lowered.maximum(floor)
 
-    def checked(self) -> tuple[Self, tuple[str, ...]]:
+    def _spread(self, prediction: Prediction) -> tuple[Tensor, Tensor]:
+        """The centre and the standard deviation of the functions behind the error bars.
+
+        The latter stops at `UNSURE`, or at twice what is usual in the posterior. Beyond that, one
+        far-fetched guess would take all of a function's mass, and make a good posterior look bad.
+        """
+        cautious = self._estimate == "_log_cautious"
+        centre = self._lowered(prediction) if cautious else prediction.mean
+        return centre, prediction.variance.sqrt().clamp_max(max(UNSURE, 2 * self._usual_sd))
+
+    @cached_property
+    def _usual_sd(self) -> float:
+        return float(self.predictor.at(self.particles.X).variance.median().sqrt())
+
+    def _paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        (f, noise), prediction = self.predictor.paths(X, count), self.predictor.at(X)
+        centre, sd = self._spread(prediction)
+        scores = (f - prediction.mean[:1]) / prediction.variance[:1].sqrt().clamp_min(1e-100)
+        return centre[:1] + sd[:1] * scores, noise
+
+    def _log_upper_path(self, X: Tensor) -> Tensor:
+        centre, sd = self._spread(self.predictor.at(X))
+        return self.predictor.warp.inverse(centre + 2 * sd)[0]
+
+    def forecast_errors(self, earlier: Self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Tensor:
+        log_prior, warp = self._log_usable_prior(X), earlier.predictor.warp
+        heights = torch.maximum(self.log_prob(X), earlier.log_prob(X))
+        prediction, values = earlier.predictor.at(X), Y[:, 0]
+        noise = prediction.noise[0] if Yvar is None else Yvar[:, 0]
+        sd = (prediction.variance[0] + noise).sqrt()
+        # Below the edge, it only matters that the value and its forecast are both low. But the
+        # edge of a posterior that is a mere guess can be above every value.
+        chosen = self.nearest(heights, FEWEST_FORECASTS)
+        edge = self.edge.minimum((values + log_prior)[chosen].median())
+        floor = edge - log_prior - 3 * noise.sqrt()
+        errors = values.maximum(floor) - warp.inverse(prediction.mean[0]).maximum(floor)
+        return torch.stack([errors, sd])[:, chosen[errors[chosen].isfinite()]]
+
+    def cautious(self) -> Self:
         # One more point can make a polynomial trend swing up in a corner that has no evaluation.
         # Such a peak can be too narrow for any search to be sure of, so it is always ruled out.
         predictor, d = self.predictor, self.prior.dim
         heights = predictor.targets + self.prior.log_prob(predictor.train_X)
         if (heights > heights.max() - 5 - d).sum() < 5 * d:
+            return self
+        return self.with_estimate("_log_cautious")
+
+    def checked(self) -> tuple[Self, tuple[str, ...]]:
+        cautious, predictor, d = self.cautious(), self.predictor, self.prior.dim
+        if cautious is self:
             return self, ()
-        cautious = self.with_estimate("_log_cautious")
         with seeded(derive(self.provenance.seed, 0, 4)):
             X = temper(self._target, 2048, steps=1 + d // 3).X[:256]
         if (unsure := (predictor.at(X).variance > (2 * UNSURE) ** 2).double().mean()) < 0.05:

@@ -6,7 +6,9 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ..diagnostics.checks import Check, bell_shape, failing, reproducible
+from ..diagnostics.checks import failing
+from ..diagnostics.routes import bell_shape, reproducible
+from ..diagnostics.verdict import Check
 from ..models.summaries.model import SummaryGP, as_observed
 from ..models.summaries.predictor import SummaryPredictor
 from .base import Posterior

@@ -5,6 +5,8 @@ from typing import Any, Self
 import torch
 from botorch.models.model import Model
 
+from ..diagnostics.routes import threshold_matters
+from ..diagnostics.verdict import Check
 from ..models.quantiles import LowerTail
 from ..thresholds import Threshold, resolve
 from .base import Posterior
@@ -53,6 +55,10 @@ class ThresholdPosterior(Posterior):
 
     def _set_threshold(self, threshold: Threshold | None) -> None:
         self.threshold, self._link = resolve(threshold, self.model, self.predictor, self.prior)
+
+    def _route_checks(self) -> list[Check]:
+        sds = (posterior.particles.X.std(0) for posterior in (self, self.lowered()))
+        return [threshold_matters(next(sds), next(sds), self.prior.names)]
 
     def _options(self) -> dict[str, Any]:
         return {"threshold": self.threshold}

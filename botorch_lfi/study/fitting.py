@@ -39,6 +39,14 @@ def fitted(method: Method, data: TrainingData, prior: Prior, last: Fit) -> tuple
     return model.eval(), replace(fit, hyperparameters=hyperparameters_of(model))
 
 
+def restored(method: Method, data: TrainingData, prior: Prior, fit: Fit) -> Model:
+    """The model of `data` as a past `fit` left it; or fitted anew, if that was another model's."""
+    model = build(method, data, prior)
+    if fit.hyperparameters and _load(model, fit.hyperparameters):
+        return model.eval()
+    return fitted(method, data, prior, Fit({}))[0]
+
+
 def build(method: Method, data: TrainingData, prior: Prior) -> Model:
     """The unfitted model, given whatever its factory has a parameter for."""
     factory = method.model

@@ -1,6 +1,5 @@
-"""A study's progress, batch by batch, and when it may stop."""
+"""A study's progress, batch by batch."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..storage.ledger import Event, Ledger
@@ -15,7 +14,7 @@ class Batch:
         size: The number of points.
         uncertainty: As `posterior.uncertainty().relative`, from fewer points. It is `None` until
             there is a model, as are `mean` and `sd`. All three are renewed whenever the results
-            have grown by 10%, or by 6% under a `tolerance`.
+            have grown by 10%.
         mean: Rough posterior means.
         sd: Rough posterior standard deviations.
         simulating: The seconds of all its simulator calls, added up.
@@ -42,14 +41,12 @@ def history_of(ledger: Ledger) -> list[Batch]:
     return [_batch(event, ledger) for event in ledger.batches]
 
 
-def settled(batches: Sequence[Event], tolerance: float, dim: int) -> bool:
-    """Whether the uncertainty stayed under `tolerance` for three batches and `5 d` evaluations."""
-    counts: list[int] = []
-    for batch in reversed(batches):
-        if not float(batch.get("monitor", {}).get("uncertainty", tolerance)) < tolerance:
-            break
-        counts.append(batch["monitor"]["size"])
-    return len(set(counts)) >= 3 and counts[0] - counts[-1] >= 5 * dim
+def monitors(ledger: Ledger) -> list[Event]:
+    """The measurements of the posterior, in order, with that at the end of the latest run."""
+    found = [batch["monitor"] for batch in ledger.batches if "monitor" in batch]
+    if ledger.verdict and (not found or ledger.verdict["size"] >= found[-1]["size"]):
+        found.append(ledger.verdict)
+    return found
 
 
 def _batch(event: Event, ledger: Ledger) -> Batch:

@@ -24,10 +24,10 @@ from ..storage.journal import Journal
 from ..storage.ledger import Evaluation, Event
 from ..storage.transfer import retrying
 from . import outputs
-from .history import settled
 from .outage import CONTROLS, Streak
 from .planner import Planner
 from .results import IMPOSSIBLE
+from .stopping import settled
 
 logger = logging.getLogger(__name__)
 
@@ -125,15 +125,13 @@ class Loop:
             count = min(self.q, self.budget - done) - len(self._calls)
             if count <= 0 or self._settled:
                 return
-            batch = self.planner.batch(count, lag=0.06 if self.tolerance else 0.1)
-            if "monitor" in batch:
-                self.bar.set_postfix(uncertainty=f"{float(batch['monitor']['uncertainty']):.2g}")
-            if self.tolerance and settled([*ledger.batches, batch], self.tolerance, ledger.dim):
-                logger.info(
-                    "The uncertainty has stayed under %g, so the run stops.", self.tolerance
-                )
+            if self.tolerance and settled(self.planner, self.tolerance):
+                logger.info("The uncertainty is under %g, so the run stops.", self.tolerance)
                 self._settled = True
                 return
+            batch = self.planner.batch(count)
+            if "monitor" in batch:
+                self.bar.set_postfix(uncertainty=f"{float(batch['monitor']['uncertainty']):.2g}")
             self.journal.append([batch])
             self._launch([proposal["id"] for proposal in batch["proposals"]])
 

@@ -5,6 +5,7 @@ Both depend only on the ledger and the seed, which is why a resumed run repeats 
 
 from __future__ import annotations
 
+import copy
 import time
 import warnings
 from dataclasses import asdict
@@ -29,12 +30,13 @@ from ..posteriors.base import Posterior, Provenance
 from ..prior import Prior
 from ..storage.ledger import Evaluation, Event, Ledger
 from .fitting import build, fitted
+from .monitor import is_about, is_due, measured
 from .results import ACCIDENTS, IMPOSSIBLE, Outcome, Results, outcome_of
+from .review import reviewed
 from .search import Search
 from .start import Start, from_good_points
 
 _FIT, _DESIGN, _CALL, _DRAWS = range(4)  # Keys of the independent random streams.
-CLIMBING_LAG = 1.0  # Until the posterior is found, its uncertainty is costly and says little.
 
 
 class Planner:
@@ -44,7 +46,8 @@ class Planner:
         self, ledger: Ledger, prior: Prior, method: Method, seed: int, start: Start | None
     ) -> None:
         self.ledger, self.method, self.seed, self._start = ledger, method, seed, start
-        self._first_prior, self._name = prior, type(method).__name__
+        self._first_prior = prior
+        self._notes: tuple[str, ...] = ()
         self._outcomes: dict[int, Outcome] = {}
         self._results: tuple[list[int], Results] | None = None
         self._posterior: tuple[Results, Posterior] | None = None
@@ -81,7 +84,19 @@ class Planner:
         return self._results[1]
 
     def posterior(self) -> Posterior:
-        """From all the results."""
+        """From all the results. The first call for them warns of what is amiss."""
+        posterior = self.latest()
+        for note in self.take_notes():
+            warnings.warn(note, stacklevel=3)
+        return copy.copy(posterior)
+
+    def take_notes(self) -> tuple[str, ...]:
+        """What is amiss with the `latest` posterior, unless it has been said."""
+        notes, self._notes = self._notes, ()
+        return notes
+
+    def latest(self) -> Posterior:
+        """The same, silently. It is kept until there are new results, so hand over only a copy."""
         results = self.results()
         if len(results.train_X) < 2:
             raise RuntimeError(
@@ -94,22 +109,18 @@ class Planner:
                 posterior, notes = posterior.checked()
                 if self._at_box_edge(posterior).any():
                     notes += (str(inside(posterior.particles.X, posterior.prior)),)
-            for note in notes:
-                warnings.warn(note, stacklevel=3)
-            self._posterior = results, posterior
-        return self._posterior[1].replaced()
+                posterior = reviewed(posterior, results, self.ledger, self.method)
+            self._posterior, self._notes = (results, posterior), notes
+        return self._posterior[1]
 
-    def batch(self, q: int, lag: float = 0.1) -> Event:
-        """The event that proposes `q` more points.
-
-        Its uncertainty is measured anew once the results have grown by the share `lag`.
-        """
+    def batch(self, q: int) -> Event:
+        """The event that proposes `q` more points."""
         results, first = self.results(), self.ledger.next_id
         pending = self.points(self.ledger.pending())
         record: Event = {}
         with threads_for(len(results.train_X)), seeded(derive(self.seed, _DESIGN, first)):
             if (X := self._before_model(results, pending, q)) is None:
-                X, record = self._design(results, pending, q, lag)
+                X, record = self._design(results, pending, q)
         proposals = [
             {"id": i, "x": x, "seed": derive(self.seed, _CALL, i)} for i, x in enumerate(X, first)
         ]
@@ -153,12 +164,10 @@ class Planner:
         X = results.train_X[told]
         return Start(X[(heights[told] + self.prior.log_prob(X)).argmax()[None]].expand(2, -1))
 
-    def _design(
-        self, results: Results, pending: Tensor, q: int, lag: float
-    ) -> tuple[Tensor, Event]:
+    def _design(self, results: Results, pending: Tensor, q: int) -> tuple[Tensor, Event]:
         begun, step = time.perf_counter(), (self._recall("step") or 0) + 1
-        X, search, monitor = results.X[:0], self._search(results), self._recall("monitor")
-        if search and monitor and monitor["method"] == self._name:
+        X, search, monitor = results.X[:0], self._search(results), self._last_monitor()
+        if search and monitor:
             X = search.restarts(q, float(monitor["uncertainty"]))
             if len(X) == q:
                 seconds = {"designing": time.perf_counter() - begun}
@@ -167,7 +176,7 @@ class Planner:
         start = time.perf_counter()
         posterior, fit, feasibility = self._learn(results, self._last_fit())
         learned = time.perf_counter()
-        monitor = self._monitor(posterior, lag)
+        monitor = self._monitor(posterior, results)
         monitored = time.perf_counter()
         if not _climbing(posterior) and self._at_box_edge(posterior).any():
             posterior = posterior.replaced(prior=posterior.prior.grown(posterior.particles.X))
@@ -208,18 +217,17 @@ class Planner:
         prior = self.prior.covering(results.X)
         return Search(self.ledger, results, prior, getattr(design, "exploration", 0))
 
-    def _monitor(self, posterior: Posterior, lag: float) -> Event:
+    def _monitor(self, posterior: Posterior, results: Results) -> Event:
         """The rough posterior and its uncertainty. A few new results can hardly move them."""
-        last, size = self._recall("monitor"), len(posterior.predictor.train_X)
-        lag = CLIMBING_LAG if _climbing(posterior) else lag
-        if last and 0 <= size - last["size"] < max(4, lag * size) and last["method"] == self._name:
+        last = self._last_monitor()
+        if last and not is_due(last, len(posterior.predictor.train_X), _climbing(posterior)):
             return last
-        densities = posterior.density_draws_on(
-            [posterior.upper_bound_target], 128 if posterior.prior.dim <= 3 else 192, 100
-        )
-        mean, sd = densities.moments()
-        found = {"uncertainty": densities.relative(sd), "mean": mean, "sd": sd}
-        return found | {"size": size, "method": self._name}
+        posterior = reviewed(posterior.cautious(), results, self.ledger, self.method)
+        return measured(posterior, posterior.rough_density_draws(), self.method)
+
+    def _last_monitor(self) -> Event | None:
+        last = self._recall("monitor")
+        return last if last and is_about(last, self.method) else None
 
     def _learn(self, results: Results, last: Fit) -> tuple[Posterior, Fit, Feasibility | None]:
         """The posterior, its fit, and where evaluations succeed at all."""

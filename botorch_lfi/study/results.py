@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..diagnostics.summary import IMPOSSIBLE
 from ..methods.base import Method, Score
 from ..numerics.seeding import derive, seeded
 from ..storage.ledger import Evaluation
 from ..validation.labels import shown
 
-IMPOSSIBLE = "impossible"
 ACCIDENTS = ("timeout", "crash")  # These say nothing about the parameters.
 
 

@@ -39,6 +39,7 @@ from .merging import check_outputs, evaluations_in
 from .planner import Planner
 from .results import IMPOSSIBLE, Failure
 from .start import Start
+from .stopping import conclude
 
 __all__ = ["Study"]
 
@@ -174,6 +175,8 @@ class Study:
     ) -> Posterior:
         """Simulates until the study has `budget` evaluations, and returns the posterior.
 
+        It warns if the posterior's `verdict` is that it is unreliable.
+
         Args:
             simulator: Takes `theta`, a NumPy array in the prior's order, or else each parameter by
                 its name. It gets a NumPy `Generator` too if it has an argument named `rng`.
@@ -183,7 +186,7 @@ class Study:
             executor: Runs the calls instead, such as Dask's `client.get_executor()`.
             asynchronous: Whether a finished point is replaced at once, and not batch by batch.
             timeout: Seconds after which a call counts as failed. It is stopped.
-            tolerance: Stops early once every posterior mean and standard deviation has stayed
+            tolerance: Stops early once every posterior mean and standard deviation is
                 known to within this many posterior standard deviations; 0.1 is a fair choice.
             vectorized: Whether the simulator takes `n x d` points and returns `n` outputs.
             wait_for_workers: Seconds for which a Dask cluster may have no workers before the run
@@ -204,11 +207,13 @@ class Study:
             logger.warning("Only q=%d of the %d workers will be busy; raise q.", q, workers)
         with signals.heeded(), closing(pool), self._journal.running(), _sparing_globals():
             self._renew_generators(function, budget)
-            done = min(len(self._journal.ledger.finished()), budget)
+            begun = len(self._journal.ledger.finished())
+            done = min(begun, budget)
             with tqdm(total=budget, initial=done, unit="eval", disable=not progress) as bar:
                 options = budget, q, asynchronous, vectorized, tolerance
                 Loop(self._journal, self._planner, pool, arguments, *options, bar).run()
-        return self.posterior()
+        self._journal.catch_up()
+        return conclude(self._journal, self._planner, tolerance, begun)
 
     def ask(self, q: int = 1) -> Tensor:
         """`q` new points, with any fixed parameters. They are pending until told or dropped."""

@@ -58,7 +58,9 @@ def test_nuts_agrees_with_the_population(gp, bounds):
 
 
 def test_the_summary_is_a_table(gp):
-    header, a, b = str(lfi.LogLikelihoodPosterior(gp, PRIOR).summary()).splitlines()[:3]
+    posterior = lfi.LogLikelihoodPosterior(gp, PRIOR)
+    verdict, header, a, b = str(posterior.summary()).splitlines()[:4]
+    assert verdict == str(posterior.verdict)
     assert header.split()[:4] == ["mean", "90%", "range", "sd"]
     assert (a.split()[0], b.split()[0]) == ("a", "b")
     assert 2 < float(b.split()[1]) < 7

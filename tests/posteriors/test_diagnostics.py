@@ -4,7 +4,8 @@ import torch
 from torch.distributions import Normal
 
 import botorch_lfi as lfi
-from botorch_lfi.diagnostics.checks import bell_shape, mixed
+from botorch_lfi.diagnostics.checks import mixed
+from botorch_lfi.diagnostics.routes import bell_shape
 from botorch_lfi.models.stock import JointPredictor, predictor_of
 from botorch_lfi.sampling import Chains
 
@@ -46,8 +47,11 @@ def test_too_little_to_go_on(X):
     assert "precision" in failed(posterior_of(X[:12], noise=3.0, claimed=9.0))
 
 
-def test_a_prior_that_was_never_explored(X):
-    assert failed(posterior_of(X / 2)) == {"exploration"}
+def test_a_prior_that_was_never_explored_is_only_a_note(X):
+    posterior = posterior_of(X / 2)
+    assert [check.name for check in posterior.diagnostics() if check.note] == ["exploration"]
+    assert posterior.verdict.grade == "reliable" and posterior.summary().warnings == ()
+    assert "Note: " in str(posterior.summary()) and "hide" in posterior.summary().notes[0]
 
 
 def test_mass_against_the_search_box(X):

@@ -30,8 +30,8 @@ def test_the_history_has_every_batch_and_its_times(study, gaussian):
     run.run(slow, 18, progress=False)
     assert [(b.evaluations, b.size) for b in run.history] == [(0, 5), (5, 5), (10, 5), (15, 3)]
     assert [b.uncertainty is None for b in run.history] == [True, True, False, False]
-    last = run.history[-1]
-    assert last.simulating >= 0.03 and min(last.fitting, last.designing, last.monitoring) > 0
+    first = run.history[2]  # A later one may be a restart's, which needs no fit.
+    assert first.simulating >= 0.05 and min(first.fitting, first.designing, first.monitoring) > 0
 
 
 def test_the_table_has_failures_and_survives_a_clash_of_names():

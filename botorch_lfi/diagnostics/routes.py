@@ -1,0 +1,151 @@
+"""The checks of whether a route suits the simulator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from ..models.predictor import Prediction
+from .verdict import Check
+
+DEEP = "Use Discrepancy(observed, model=LatentDeepGP), which allows several modes."
+NO_MATCH = (
+    "Check the simulator, the summaries and the prior's range. To find the nearest parameters all "
+    "the same, use Discrepancy(observed)."
+)
+SIGNIFICANCE = 1e-4  # Of every test here. A user should not meet a false alarm in a lifetime.
+SLACK = 1.5  # Divides a squared distance from the data, since real tails are heavier than Gaussian.
+FEWEST_FOR_SHAPE = 12
+# Shapiro and Wilk's W, for the summaries of a synthetic likelihood. It bears mild skew well (Price
+# et al., 2018). An exponential scores about 0.85, a log-normal 0.75, and two separate modes 0.7.
+LEAST_W_OF_REPEATS = 0.8
+# How many times wider than at a low threshold a posterior may be: rough, and unreliable.
+WIDER, MUCH_WIDER = 1.3, 2.0
+
+
+def bell_shape(X: Tensor, residuals: Tensor, least: float) -> Check:
+    """Whether `n x h` residuals are near enough to Gaussian, along their least Gaussian direction.
+
+    The measure is Shapiro and Wilk's W, which must be under `least`, and significant, to fail.
+    Residuals that lie along a curve fail too. `X` holds their `n x d` points.
+    """
+    residuals = residuals[:, residuals.std(0) > 0.2]  # The rest have no noise to speak of.
+    Z = residuals.cpu().numpy()
+    if Z.shape[1] > 1 and len(Z) > 4 * Z.shape[1]:
+        # The eigenvectors of the fourth moments point along independent sources (Cardoso, 1989).
+        white = np.linalg.svd(Z - Z.mean(0), full_matrices=False)[0]
+        Z = np.hstack([Z, white @ np.linalg.eigh((white.T * (white**2).sum(1)) @ white)[1]])
+    Z = np.hstack([Z, _in_local_units(X, residuals).cpu().numpy()])
+    W, rejected = _least_gaussian(Z, least)
+    bend = _bend(residuals.cpu().numpy())
+    passed = not rejected and bend < 0.5
+    shape = "close to" if passed else "far from"
+    detail = f"W = {W:.2f}" + (
+        f"; {bend:.0%} of one is a curve in the others" if bend >= 0.5 else ""
+    )
+    return Check(
+        "shape", passed, f"Near the posterior, the residuals are {shape} Gaussian ({detail}).", DEEP
+    )
+
+
+def _least_gaussian(Z: np.ndarray, least: float) -> tuple[float, bool]:
+    """The lowest W of the columns, outliers aside, and whether it is significantly low."""
+    columns = [z.clip(*np.quantile(z, [0.02, 0.98])) for z in Z.T if len(z) >= FEWEST_FOR_SHAPE]
+    tests = [stats.shapiro(z[:5000]) for z in columns if np.ptp(z[:5000]) > 0]
+    W, p = min(((t.statistic, t.pvalue) for t in tests), default=(1.0, 1.0))
+    return float(W), bool(least > W and p * len(tests) < SIGNIFICANCE)
+
+
+def _in_local_units(X: Tensor, residuals: Tensor) -> Tensor:
+    """Each residual over the size of those near it: pooled, branches that cross look like one."""
+    U = X / X.std(0).clamp_min(1e-300)
+    neighbours = torch.cdist(U - U[0], U - U[0]).topk(min(11, len(U)), largest=False).indices
+    return residuals / residuals[neighbours].square().mean(1).sqrt().clamp_min(1e-300)
+
+
+def _bend(Z: np.ndarray) -> float:
+    """The most, beyond chance, that squares and products of the columns explain of one of them."""
+    n, h = Z.shape
+    if not (h > 1 and n > 2 * (h + 1) * (h + 2)):
+        return 0.0
+    white = np.linalg.svd(Z - Z.mean(0), full_matrices=False)[0]
+    products = np.column_stack([white[:, i] * white[:, j] for i in range(h) for j in range(i + 1)])
+    basis = np.linalg.qr(products - products.mean(0))[0]
+    return float(np.linalg.norm(basis.T @ white, 2) ** 2 - 4 * (basis.shape[1] + h) / n)
+
+
+def reproducible(prediction: Prediction, unmatched: Tensor) -> Check:
+    """Whether some posterior draw predicts the observed summaries, to within the noise.
+
+    Args:
+        prediction: Of the whitened gaps to the observed summaries.
+        unmatched: Which summaries never vary, and differ from the observed ones.
+    """
+    gap = float((prediction.mean.square() / (1 + prediction.variance)).sum(0).min())
+    passed = stats.chi2.sf(gap / SLACK, len(prediction.mean)) > SIGNIFICANCE
+    verdict = f"the best is {gap**0.5:.1f} noise standard deviations away"
+    if unmatched.any():
+        passed, verdict = False, f"summary {int(unmatched.nonzero()[0])} is always another value"
+    return _match(bool(passed), verdict)
+
+
+def gaussian_repeats(outputs: Sequence[Tensor]) -> Check:
+    """Whether each summary is near Gaussian, in the `r x p` outputs of evaluations at the mode."""
+    scores = [(rows - rows.mean(0)) / rows.std(0).clamp_min(1e-300) for rows in outputs]
+    W, rejected = _least_gaussian(torch.cat(scores).cpu().numpy(), LEAST_W_OF_REPEATS)
+    shape = "far from" if rejected else "near enough to"
+    return Check(
+        "shape",
+        not rejected,
+        f"At the mode, the simulated summaries are {shape} Gaussian (W = {W:.2f}).",
+        "Transform the skewed ones, as by a logarithm, or use Summaries(observed).",
+    )
+
+
+def reproduced_by_repeats(outputs: Sequence[Tensor], observed: Tensor) -> Check:
+    """Whether the `p` observed summaries could be one more row of any of the `r x p` outputs."""
+    chance, gap = max(_prediction_test(rows, observed) for rows in outputs)
+    return _match(chance > SIGNIFICANCE, f"the best is {gap:.1f} standard deviations away")
+
+
+def _prediction_test(rows: Tensor, observed: Tensor) -> tuple[float, float]:
+    """Hotelling's p-value and the Mahalanobis distance; with few rows, of the worst summary."""
+    sd, mean = torch.std_mean(rows, 0)
+    varies = sd > 1e-12 * mean.abs()
+    if not torch.allclose(mean[~varies], observed[~varies], rtol=1e-3, atol=0):
+        return 0.0, np.inf
+    Z, gaps = (((x - mean) / sd)[..., varies] for x in (rows, observed))
+    n, p = Z.shape
+    if p == 0:
+        return 1.0, 0.0
+    if n > 2 * p:
+        squared = float(gaps @ torch.linalg.pinv(Z.T @ Z / (n - 1), rtol=1e-10) @ gaps)
+        chance = stats.f.sf(squared / SLACK * n * (n - p) / ((n**2 - 1) * p), p, n - p)
+    else:
+        squared = float(gaps.square().max())
+        chance = p * stats.f.sf(squared / SLACK * n / (n + 1), 1, n - 1)
+    return float(chance), squared**0.5
+
+
+def _match(passed: bool, detail: str) -> Check:
+    found = (
+        f"{'A' if passed else 'No'} parameter value reproduces the observed summaries: {detail}."
+    )
+    return Check("match", passed, found, NO_MATCH, grave=not passed)
+
+
+def threshold_matters(sd: Tensor, lowered_sd: Tensor, names: Sequence[str]) -> Check:
+    """Whether the `d` standard deviations are much less at a lower threshold."""
+    ratio, index = (sd / lowered_sd.clamp_min(1e-3 * sd)).nan_to_num(1.0).max(0)
+    return Check(
+        "threshold",
+        bool(ratio < WIDER),
+        f"The posterior of {names[int(index)]} is {ratio:.1f} times as wide as at a low threshold.",
+        "Pass a lower threshold, or run with a larger budget; or use Summaries(observed), which "
+        "needs none.",
+        grave=bool(ratio >= MUCH_WIDER),
+    )

@@ -1,0 +1,119 @@
+"""Tests a study's posterior against its latest evaluations. Nothing here chooses a point.
+
+The earlier model is rebuilt from the results as the present method scores them. So the evidence is
+never that of another observation, and a resumed run finds what an unbroken one does.
+"""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..diagnostics.checks import climbed
+from ..diagnostics.track import TrackRecord, root_mean_square
+from ..diagnostics.uncertainty import DensityDraws, in_sds
+from ..diagnostics.verdict import Check
+from ..methods.base import Method
+from ..models.contract import Fit
+from ..models.modes import least_core
+from ..numerics.seeding import derive, seeded
+from ..posteriors.base import Posterior
+from ..storage.ledger import Evaluation, Ledger
+from .fitting import restored
+from .results import Results, TrainingData
+
+logger = logging.getLogger(__name__)
+
+# The share of the evaluations in the posterior that is held out, and the fewest. Those elsewhere,
+# such as a restart's, neither test the model nor move the posterior, so they do not count.
+HELD_OUT, FEWEST = 0.2, 5
+AT_THE_MODE = 10  # The evaluations whose raw outputs a method gets to check.
+
+
+def reviewed(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> Posterior:
+    """The posterior, with the track record of its model."""
+    with seeded(derive(posterior.provenance.seed, 0, 5)):
+        heights = posterior.log_prob(results.train_X)
+        track = _tested(posterior, heights, results, ledger, method)
+    found = _climb(posterior, results, method, track)
+    if method.repeats > 1:
+        best = heights.topk(min(AT_THE_MODE, len(heights))).indices.tolist()
+        evaluations = (ledger.evaluations[results.train_ids[row]] for row in best)
+        found += method.output_checks([_outputs(e, method, heights) for e in evaluations])
+    return posterior.with_track(replace(track, checks=tuple(found)))
+
+
+def _tested(
+    posterior: Posterior, heights: Tensor, results: Results, ledger: Ledger, method: Method
+) -> TrackRecord:
+    inside = posterior.nearest(heights, least_core(posterior.prior.dim)).sort().values.tolist()
+    first = inside[-max(int(HELD_OUT * len(inside)), FEWEST) :][0]
+    size, fit = _state_before(results.train_ids[first], results, ledger)
+    if fit is None or size < 2 or len(heights) - size < FEWEST:
+        return TrackRecord()
+    X, Y, Yvar = results.training()
+    old, new = (
+        TrainingData(X[rows], Y[rows], None if Yvar is None else Yvar[rows])
+        for rows in (slice(size), slice(size, None))
+    )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They were given when it was first built.
+            model = restored(method, old, posterior.prior, fit)
+            earlier = method.build_posterior(model, posterior.prior).replaced(posterior.provenance)
+    except Exception as error:
+        logger.warning("An earlier model could not be built (%r), so none is tested.", error)
+        return TrackRecord()
+    with torch.no_grad():
+        errors, sds = posterior.forecast_errors(earlier, *new)
+        track = TrackRecord(len(new.X), _drift(posterior, earlier.cautious()))
+    if len(errors) == 0:
+        return track
+    miss, claimed = root_mean_square(errors), root_mean_square(sds)
+    return replace(track, miss=miss, claimed=claimed, forecasts=len(errors))
+
+
+def _state_before(i: int, results: Results, ledger: Ledger) -> tuple[int, Fit | None]:
+    """The number of results, and the fit, when evaluation `i` was chosen; else at the first fit."""
+    size, fit = 0, None
+    for batch in ledger.batches:
+        first = batch["proposals"][0]["id"]
+        if first > i and fit is not None:
+            break
+        size = int(np.searchsorted(results.train_ids, first))
+        fit = Fit(**batch["fit"]) if "fit" in batch else fit
+    return size, fit
+
+
+def _drift(posterior: Posterior, earlier: Posterior) -> float:
+    """Both sets of moments come from one sample, so that its own error all but cancels."""
+    X = posterior.particles.X
+    log_ratios = earlier.log_prob(X) - posterior.log_prob(X)
+    return in_sds(DensityDraws(X, torch.zeros_like(X[:, 0]), log_ratios[None]).shifts, X.std(0))
+
+
+def _climb(
+    posterior: Posterior, results: Results, method: Method, track: TrackRecord
+) -> list[Check]:
+    values, dim = method.heights(results.train_Y), posterior.prior.dim
+    recent = min(2 * dim + 5, len(results.train_X) // 2)
+    if values is None or not track.held_out:
+        return []
+    heights = values + posterior.prior.log_prob(results.train_X)
+    best = results.train_X[heights.argmax()[None]]
+    noise = float(posterior.predictor.noise(best).max().sqrt())
+    # Draws lie d / 2 below the mode, so one that was already in the posterior leaves that to gain.
+    margin = 2 + dim / 2 + 3 * noise
+    return [climbed(float(heights.max() - heights[:-recent].max()), recent, margin, track)]
+
+
+def _outputs(evaluation: Evaluation, method: Method, like: Tensor) -> Tensor:
+    """The `r x p` outputs that its score came from."""
+    rows = np.array([row for _, row in sorted(evaluation.outputs.items())])
+    rows = rows[:, method.observation.present] if method.observation else rows
+    return like.new_tensor(rows[np.isfinite(rows).all(-1)])
