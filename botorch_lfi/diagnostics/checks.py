@@ -45,7 +45,7 @@ def calibrated(residuals: Tensor, error: float) -> Check:
         "residuals",
         f"Near the posterior, left-out evaluations miss by {size:.1f} times the predicted error",
         overconfidence(residuals),
-        error,
+        overconfidence(residuals) * error,
         "If you report noise variances, check them, or leave them out to have them learned; else "
         "run with a larger budget.",
     )
@@ -57,16 +57,17 @@ def foreseen(track: TrackRecord, error: float) -> Check:
         f"Forecasts of {track.forecasts} recent evaluations missed by {track.miss:.2g} nats, where "
         f"the model expected {track.claimed:.2g}"
     )
-    return _as_predicted("forecasts", found, track.overconfidence, error, MORE)
+    widened = track.inflation(error) * error
+    return _as_predicted("forecasts", found, track.overconfidence, widened, MORE)
 
 
 def _as_predicted(name: str, found: str, factor: float, error: float, remedy: str) -> Check:
     if factor < OVERCONFIDENT:
         return Check(name, True, f"{found}.", remedy)
-    if factor * error < HARMLESS:
+    if error < HARMLESS:
         return Check(name, True, f"{found}, which is too little to move the posterior.", remedy)
     found = f"{found}, so the error bars are widened, and may still not hold."
-    return Check(name, False, found, remedy, grave=factor * error >= UNRELIABLE)
+    return Check(name, False, found, remedy, grave=error >= UNRELIABLE)
 
 
 def stable(track: TrackRecord) -> Check:

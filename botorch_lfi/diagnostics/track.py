@@ -47,6 +47,13 @@ class TrackRecord:
             return 1.0
         return beyond_chance(self.miss / max(self.claimed, 1e-100), self.forecasts)
 
+    def inflation(self, error: float) -> float:
+        """As much of the overconfidence as can apply to a claimed standard `error` of the moments.
+
+        Errors of so many nats move a mean by at most as many standard deviations (Cauchy-Schwarz).
+        """
+        return max(min(self.overconfidence, self.miss / max(error, 1e-100)), 1.0)
+
     @property
     def least_error(self) -> float:
         """What the drift says of the moments' standard error, whatever the model claims."""

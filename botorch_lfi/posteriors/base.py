@@ -276,8 +276,8 @@ class Posterior(ABC):
 
     def _widened(self, densities: DensityDraws) -> DensityDraws:
         track = self.provenance.track
-        inflation = max(track.overconfidence, checks.overconfidence(self._nearby[1]))
-        return replace(densities, inflation=inflation, least_error=track.least_error)
+        factors = track.inflation(densities.claimed), checks.overconfidence(self._nearby[1])
+        return replace(densities, inflation=max(factors), least_error=track.least_error)
 
     def _log_drawn(self, X: Tensor, count: int) -> Tensor:
         """The densities of `count` functions at `m x d` points, `count x m`."""

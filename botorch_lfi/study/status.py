@@ -53,7 +53,7 @@ def _estimates(ledger: Ledger, names: Sequence[str], monitor: Event | None) -> s
             f"them by about {float(monitor['uncertainty']):.2g} standard deviations."
         )
     else:
-        lines.append("No model has been fitted yet, so there are no moments.")
+        lines.append("The journal has no moments yet.")
     rows = [
         [name, *(to_precision(column[i], sds[i]) for column in columns.values())]
         for i, name in enumerate(names)

@@ -4,9 +4,11 @@ import torch
 from torch.distributions import Normal
 
 import botorch_lfi as lfi
+from botorch_lfi.diagnostics import routes
 from botorch_lfi.diagnostics.checks import mixed
 from botorch_lfi.diagnostics.routes import bell_shape
 from botorch_lfi.models.stock import JointPredictor, predictor_of
+from botorch_lfi.posteriors.diagnostics import Check, Diagnostics, Verdict
 from botorch_lfi.sampling import Chains
 
 BOX = [(-4, 4), (-4, 4)]
@@ -97,3 +99,38 @@ def test_the_shape_check_sees_branches_that_cross_and_nothing_else(draw, gaussia
     for _ in range(20):
         X = 2 * torch.rand(150, 1, dtype=torch.float64) - 1
         assert bell_shape(X, draw(X), least=0.88).passed is gaussian
+
+
+def test_the_verdict_gives_the_first_of_the_gravest_failures():
+    fine, note = Check("a", True, "Fine.", "-"), Check("b", True, "Odd.", "Look.", note=True)
+    mild, grave = Check("c", False, "Wide.", "Wait."), Check("d", False, "Lost.", "Mend.", True)
+    assert Diagnostics([fine, note]).verdict.grade == "reliable"
+    assert Diagnostics([note, mild, fine]).verdict == Verdict("rough", "Wide.", "Wait.")
+    later = Check("e", False, "A symptom.", "-", True)
+    assert Diagnostics([mild, grave, later]).verdict == Verdict("unreliable", "Lost.", "Mend.")
+
+
+@pytest.mark.parametrize(("threshold", "wide"), [(0.1, False), (2.0, True)])
+def test_a_width_that_is_the_thresholds(threshold, wide):
+    X = torch.linspace(-4, 4, 150, dtype=torch.float64)[:, None]
+    Y = (X + 0.15 * torch.randn(150, 10)).square().mean(-1).sqrt() - 0.05
+    posterior = lfi.DiscrepancyPosterior(lfi.DiscrepancyGP(X, Y).fit(), [(-4, 4)], threshold)
+    check = next(c for c in posterior.checks_on(posterior.density_draws) if c.name == "threshold")
+    assert (check.passed, check.grave) == (not wide, wide)
+
+
+@pytest.mark.parametrize(("n", "p"), [(12, 3), (6, 5)])
+def test_the_chance_that_repeats_reproduce_the_data_is_a_p_value(n, p):
+    """The slack makes it cautious, so data that are stretched by as much have the exact law."""
+    mixing = torch.eye(p).double() + (n > 2 * p) * torch.rand(p, p)
+    chances = []
+    for rows in torch.randn(600, n + 1, p).double() @ mixing:
+        mean = rows[1:].mean(0)
+        chances.append(routes._prediction_test(rows[1:], mean.lerp(rows[0], routes.SLACK**0.5))[0])
+    assert np.mean(np.array(chances) < 0.1) == pytest.approx(0.1, abs=0.035)
+
+
+def test_the_ranges_of_an_exact_model_hold_the_samplers_error(X):
+    summary = posterior_of(X, noise=0.0, claimed=0.0).summary()
+    expected = 2 * 1.645 * summary.sd / summary.ess.sqrt()
+    np.testing.assert_allclose(summary.mean_interval.diff(dim=0)[0], expected, rtol=0.05)

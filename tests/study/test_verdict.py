@@ -1,0 +1,171 @@
+"""The verdict on whole runs, the evidence behind it, and stopping."""
+
+import json
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import botorch_lfi as lfi
+from botorch_lfi.study.stopping import still_needed
+
+SQUARE = {"a": (-4, 4), "b": (-4, 4)}
+
+
+def checks_of(posterior):
+    return {check.name: check for check in posterior.checks_on(posterior.density_draws)}
+
+
+def bowl(X, centre=0.0):
+    return -((X - centre) ** 2).sum(-1) / 2
+
+
+def after_a_model(later, variance=0.0, method=None):
+    """A study that is told a bowl, fits it, and is then told `later` values at new points."""
+    study = lfi.Study(SQUARE, method or lfi.LogLikelihood(), seed=0)
+    X = torch.randn(50, 2, dtype=torch.float64).clamp(-3, 3)
+    X = torch.cat([study.prior.sample(30, seed=0), X])
+    study.tell(X[:70], bowl(X[:70]) + variance**0.5 * torch.randn(70), variance)
+    study.drop(study.ask(1))
+    study.tell(X[70:], later(X[70:]), variance)
+    return study, X
+
+
+def test_forecasts_are_those_of_a_model_that_had_not_seen_the_values():
+    study, X = after_a_model(lambda X: bowl(X) + 3, variance=0.01)
+    posterior = study.posterior()
+    track = posterior.provenance.track
+    assert track.held_out == 10
+    assert track.miss == pytest.approx(3, abs=0.1)
+    assert track.claimed == pytest.approx(0.1, abs=0.02)
+    assert not checks_of(posterior)["forecasts"].passed
+    densities = posterior.density_draws
+    assert densities.relative > 15 * densities.claimed
+
+
+def test_a_miss_too_small_to_move_the_posterior_is_no_failure():
+    study, _ = after_a_model(lambda X: bowl(X) + 0.01 * torch.randn(len(X)))
+    posterior = study.posterior()
+    assert posterior.provenance.track.overconfidence > 3
+    assert "too little to move" in checks_of(posterior)["forecasts"].verdict
+    assert all(check.passed for check in checks_of(posterior).values())
+
+
+def test_the_drift_is_how_far_the_new_values_moved_the_mean():
+    # With this noise the GP is a quadratic fitted by least squares, whose peak is known.
+    study = lfi.Study([(-6, 6)], lfi.LogLikelihood(), seed=0)
+    X = torch.linspace(-3, 3, 40, dtype=torch.float64)[torch.randperm(40), None]
+    study.tell(X, bowl(X), 4.0)
+    study.drop(study.ask(1))
+    study.tell(X[:10], bowl(X[:10], 0.6), 1e-4)
+    posterior = study.posterior()
+    assert posterior.provenance.track.drift == pytest.approx(0.6, abs=0.15)
+    assert not checks_of(posterior)["stability"].passed
+    low, high = posterior.uncertainty().mean[:, 0].tolist()
+    assert high - low > 0.7
+
+
+def test_a_run_that_ends_in_its_climb_warns_once_and_keeps_its_verdict(path, tmp_path):
+    def valley(theta):
+        return -1e4 * (theta[1] - theta[0] ** 2) ** 2 - 1e2 * abs(theta[0] - 1.5) ** 1.5
+
+    study = lfi.Study(SQUARE, lfi.LogLikelihood(0), seed=0, path=path)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        posterior = study.run(valley, 20, tolerance=0.5, progress=False)
+        study.posterior()
+    (warning,) = (w for w in caught if w.category is UserWarning)
+    verdict = posterior.verdict
+    assert len(study.X) == 20 and verdict.grade == "unreliable"
+    assert verdict.reason in str(warning.message) and warning.filename == __file__
+    assert str(posterior.summary()).startswith(str(verdict))
+    assert repr(posterior.diagnostics()).startswith(str(verdict))
+    assert "too early to tell" in str(posterior.summary())
+    recorded = json.loads(path.read_text().splitlines()[-1])["verdict"]["verdict"]
+    assert recorded == vars(verdict)
+    posterior.save(tmp_path / "saved.json")
+    assert checks_of(lfi.load_posterior(tmp_path / "saved.json")) == checks_of(posterior)
+
+
+def test_a_best_value_that_still_rises_is_a_failure():
+    study, _ = after_a_model(lambda X: bowl(X) + 5 * torch.arange(len(X)))
+    assert not checks_of(study.posterior())["climb"].passed
+
+
+def test_a_tolerance_changes_no_point_and_says_what_it_still_needs(study, gaussian):
+    free, bound = study(), study()
+    free.run(gaussian, 35, progress=False)
+    posterior = bound.run(gaussian, 35, tolerance=1e-3, progress=False)
+    assert torch.equal(free.X, bound.X)
+    assert re.search("budget ended .* tolerance=0.001", str(checks_of(posterior)["tolerance"]))
+    assert "tolerance" not in checks_of(bound.posterior())
+
+
+def test_the_count_that_is_still_needed_follows_the_power_law():
+    def falling(rate):
+        return [{"size": n, "uncertainty": 0.2 * (n / 100) ** -rate} for n in (40, 60, 80, 100)]
+
+    assert still_needed(falling(0.5), 100, 2.0) == pytest.approx(300, abs=1)
+    assert still_needed(falling(2.0), 100, 4.0) == pytest.approx(100, abs=1)
+    assert still_needed(falling(0.5), 100, 10.0) == np.inf
+    assert still_needed(falling(0.0), 100, 2.0) is None
+    assert still_needed(falling(0.5)[2:], 100, 2.0) is None
+
+
+def test_another_observations_history_stops_nothing(path):
+    def simulator(theta, rng):
+        return rng.normal(theta, 0.1)
+
+    def run(observed, budget, tolerance):
+        study = lfi.Study([(-3, 3)], lfi.Discrepancy([observed], threshold=0.1), seed=0, path=path)
+        study.run(simulator, budget, tolerance=tolerance, progress=False)
+        return study
+
+    run(-2, 20, None)
+    events = [json.loads(line) for line in path.read_text().splitlines()]
+    for event in events:
+        for key in {"monitor", "verdict"} & event.keys():
+            event[key]["uncertainty"] = 0.0
+    path.write_text("".join(json.dumps(event) + "\n" for event in events))
+    other = run(2, 25, 0.01)
+    assert len(other.X) == 25
+    assert other.history[-1].mean[0] > 0 > other.history[-2].mean[0]
+
+
+@pytest.mark.parametrize(
+    ("noise", "observed", "failing"),
+    [
+        (lambda size: np.random.normal(size=size), [0.3, 0.0], set()),
+        (lambda size: np.random.gamma(8, 0.35, size) - 2.8, [0.3, 0.0], set()),
+        (lambda size: np.random.lognormal(0, 1.5, size), [2.0, 1.0], {"shape"}),
+        (lambda size: np.random.normal(size=size), [0.3, 9.0], {"match"}),
+    ],
+    ids=["gaussian", "mild skew", "log-normal", "out of reach"],
+)
+def test_a_synthetic_likelihood_checks_its_summaries(noise, observed, failing):
+    study = lfi.Study([(-4, 4)], lfi.SyntheticLikelihood(observed, repeats=100), seed=0)
+    X = np.linspace(-4, 4, 20)[:, None]
+    study.tell(X, (X * [1, 0])[:, None] + noise((20, 100, 2)))
+    found = checks_of(study.posterior())
+    assert {name for name in ("shape", "match") if not found[name].passed} == failing
+    assert found["match"].grave == ("match" in failing)
+
+
+def test_the_track_record_is_dropped_by_nothing_that_keeps_the_model():
+    posterior = after_a_model(bowl)[0].posterior()
+    track = posterior.provenance.track
+    assert track.held_out and posterior.mean_estimate().provenance.track == track
+    doubted = posterior.with_track(replace(track, drift=3.0))
+    assert posterior.density_draws.relative < 0.01 < 1 < doubted.density_draws.relative
+
+
+def test_impossible_values_are_no_reason_to_look_at_the_failures():
+    study = lfi.Study([(-3, 3)], lfi.LogLikelihood(0), seed=0)
+    X = torch.linspace(-3, 3, 24, dtype=torch.float64)[:, None]
+    study.tell(X, torch.where(X[:, 0] < 0, -torch.inf, bowl(X)))
+    summary = study.posterior().summary()
+    assert not study.failures and "study.failures" not in str(summary)
+    assert any("cannot match the data" in note for note in summary.notes)
