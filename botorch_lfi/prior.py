@@ -4,38 +4,51 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .numerics.seeding import seeded
-from .priors.box import Box, as_bounds, spans_decades
-from .priors.distributions import Block, Flat, as_block
-from .validation.inputs import Device, as_count, as_points, by_name
+from .priors import agreement
+from .priors.bounds import as_bounds
+from .priors.box import Box, first_box
+from .priors.distributions import Block
+from .priors.parsing import chosen, parse, renamed
+from .priors.turns import FULL, arcs, quiet_seams, wrapped
+from .validation.inputs import Device, as_count, as_points, as_tensor, by_name
+from .validation.labels import shown
 
 __all__ = ["Prior"]
 
 PILOT_DRAWS = 2**14
-TAIL = 5e-4  # The mass that the first box leaves out on an unbounded side.
+SAME_VALUE = 1e-4  # A fixed parameter that comes back from a file may be rounded by this share.
 EDGE, PRESSING = 0.05, 0.02  # A posterior presses if this outer part of the box has this mass.
 
 
 class Prior:
-    """A prior over `d` continuous parameters.
+    """A prior over `d` continuous parameters, and the values of any that are fixed.
 
     Args:
         spec: One of: a `2 x d` tensor or array of bounds (uniform); a dict or list of scalar
-            torch, pyro or frozen scipy distributions, in which a `(low, high)` tuple is a
-            uniform; one joint distribution; another `Prior`.
-        bounds: `2 x d` limits that truncate the prior. They may be infinite.
+            torch, pyro or scipy distributions, in which a `(low, high)` tuple is a uniform and a
+            number fixes the parameter; one joint distribution; another `Prior`. A distribution
+            may be any object with `sample` and `log_prob`, or `rvs` and `logpdf`.
+        bounds: Limits that truncate the prior: a dict of `(low, high)` for any of the parameters,
+            a pair for each, or `2 x d`. They may be infinite, or `None`.
         names: The parameters' names; by default a dict's keys, or `theta1`, `theta2`, ...
-        constraint: Maps an `n x d` tensor to `n` booleans, true where the prior has mass.
+        constraint: Maps an `n x d` tensor to `n` booleans, true where the prior has mass. It gets
+            a column for any fixed parameter too.
+        periodic: The names of the parameters whose two limits are the same point, as an angle's
+            are. One with a von Mises prior is periodic already.
 
     Attributes:
-        names: The parameters' names.
+        names: Of the `d` parameters that are not fixed.
+        fixed: The values of the others, by name.
+        all_names: Of both kinds, in the order in which a simulator gets them.
         support: `2 x d` limits outside which there is no mass, perhaps infinite.
 
     Example:
@@ -44,12 +57,15 @@ class Prior:
         torch.Size([100, 2])
     """
 
-    names: tuple[str, ...]
+    all_names: tuple[str, ...]
+    fixed: dict[str, float]
     support: Tensor
     box: Box
     blocks: list[Block]
     constraints: tuple[Callable[[Tensor], Any], ...]
     log_weight: Callable[[Tensor], Tensor] | None
+    _periods: Tensor  # `d`; 0 for a parameter that is not periodic.
+    _declared: Tensor | None  # The support as the user gave it, if this is a turned copy.
 
     def __init__(
         self,
@@ -57,39 +73,59 @@ class Prior:
         bounds: Any = None,
         names: Sequence[str] | None = None,
         constraint: Callable[[Tensor], Any] | None = None,
+        *,
+        periodic: Any = None,
     ) -> None:
-        self.fixed: dict[str, float] = {}
+        if names is not None:
+            names = (names,) if isinstance(names, str) else tuple(map(str, names))
+        reshaped = not (bounds is None and constraint is None and periodic is None)
         if isinstance(spec, Prior):
-            vars(self).update(vars(spec))
+            vars(self).update(vars(spec.unturned() if reshaped else spec))
         else:
             with seeded(0):
-                self.blocks = _parse(spec)
-            self.support = torch.cat([block.support for block in self.blocks], -1)
+                parts = parse(spec, names)
+            self.all_names, self.blocks, self.fixed = parts.names, parts.blocks, parts.fixed
+            self.support, circles = self._own_turns()
+            self._periods, self._declared = circles, None
             self.constraints, self.log_weight = (), None
-            default = [f"theta{i + 1}" for i in range(self.dim)]
-            self.names = tuple(map(str, spec if isinstance(spec, Mapping) else default))
         if names is not None:
-            self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
-        if len(self.names) != self.dim or len(set(self.names)) != self.dim:
-            raise ValueError(f"names={self.names}. Pass {self.dim} different names.")
+            new = renamed(self.all_names, self.fixed, names)
+            self.all_names = tuple(new.values())
+            self.fixed = {new[name]: value for name, value in self.fixed.items()}
         if bounds is not None:
-            limits = as_bounds(bounds, self.dim, self.device)
-            lower, upper = self.support[0].maximum(limits[0]), self.support[1].minimum(limits[1])
-            self.support = torch.stack([lower, upper])
+            self._truncate(self._limits(bounds))
+        if periodic is not None:
+            self._close(chosen(periodic, self.all_names))
         if constraint is not None:
             if not callable(constraint):
                 raise TypeError(f"constraint={constraint!r}. Pass a function of n x d points.")
             self.constraints += (constraint,)
-        if not isinstance(spec, Prior) or bounds is not None or constraint is not None:
+        if reshaped or not isinstance(spec, Prior):
             self._survey()
 
     def __repr__(self) -> str:
         sides = zip(self.names, self.bounds.T.tolist(), strict=True)
-        return f"Prior({', '.join(f'{n} in [{a:.4g}, {b:.4g}]' for n, (a, b) in sides)})"
+        parts = {
+            n: f"in [{a:.4g}, {b:.4g}]" + " (periodic)" * (n in self.periodic)
+            for n, (a, b) in sides
+        }
+        parts |= {name: f"= {value:g}" for name, value in self.fixed.items()}
+        return f"Prior({', '.join(f'{name} {parts[name]}' for name in self.all_names)})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name in self.all_names if name not in self.fixed)
+
+    @property
+    def periodic(self) -> tuple[str, ...]:
+        """The names of the periodic parameters."""
+        return tuple(
+            n for n, period in zip(self.names, self._periods.tolist(), strict=True) if period
+        )
 
     @property
     def dim(self) -> int:
-        """The number of parameters."""
+        """The number of parameters that are not fixed."""
         return self.support.shape[-1]
 
     @property
@@ -102,36 +138,57 @@ class Prior:
         """Where the prior's tensors are."""
         return self.support.device
 
-    @property
-    def all_names(self) -> tuple[str, ...]:
-        """The names of all the parameters, as a simulator gets them."""
-        return self.names
+    def read(self, X: Any, name: str = "X", device: Device = None) -> Tensor:
+        """A user's points as `... x n x d`: matched by any labels, and less any fixed columns."""
+        if not self.fixed:
+            return as_points(by_name(X, self.names, name), self.dim, name, device)
+        with suppress(ValueError):  # A table need not have the fixed parameters.
+            X = by_name(X, self.all_names, name)
+        X = as_tensor(by_name(X, self.names, name), name, device)
+        if X.shape[-1:] != (len(self.all_names),):
+            return as_points(X, self.dim, name)
+        for key, value in self.fixed.items():
+            column = X[..., self.all_names.index(key)]
+            if (other := ~((column - value).abs() <= SAME_VALUE * abs(value))).any():
+                if X.ndim == self.dim == 1:
+                    return X[:, None]
+                raise ValueError(
+                    f"{name} has {key} = {column[other][0]:g}, and the prior fixes it at "
+                    f"{value:g}. Leave out those points, or give {key!r} a distribution."
+                )
+        return torch.atleast_2d(X[..., [self.all_names.index(key) for key in self.names]])
 
     def points(self, X: Any, name: str = "X", device: Device = None) -> Tensor:
-        """A user's points as `... x n x d`, with any labels matched to the parameters' names."""
-        return as_points(by_name(X, self.names, name), self.dim, name, device)
+        """`read`, with periodic parameters brought into the support."""
+        return self.wrap(self.read(X, name, device))
 
     def complete(self, X: Any) -> Tensor:
-        """`... x d` points as a simulator takes them: a column for each of `all_names`."""
-        return self.points(X)
+        """`... x d` points as a simulator takes them, with a column for each of `all_names`."""
+        one = getattr(X, "shape", None) == (self.dim,)
+        X = self._with_fixed(self.unturned().points(X))
+        return X[0] if one else X
 
     def log_prob(self, X: Any) -> Tensor:
         """The log density, `... x d -> ...`; -inf outside the support.
 
         `bounds` and `constraint` remove mass and do not scale up the rest.
         """
-        X = self.points(X)
+        X = self.read(X)
         if X.device != self.device:
             return self.to(X.device).log_prob(X)
         flat = X.reshape(-1, self.dim)
         if len(flat) == 0:
             return X.sum(-1)
         # On the very edge many densities are 0 or infinite, and their gradients NaN.
-        inner = flat.clamp(*self._interior)
-        columns = inner.split([block.support.shape[-1] for block in self.blocks], -1)
-        value = torch.stack([b.log_prob(x) for b, x in zip(self.blocks, columns, strict=True)]).sum(
-            0
-        )
+        inner = own = flat.clamp(*self._interior)
+        if self._declared is not None:
+            own = wrapped(own, self._declared[0], self._periods)
+        if any(block.circular for block in self.blocks):
+            turns, circles = self._own_turns()
+            own = wrapped(own, turns[0], circles)
+        columns = own.split([block.support.shape[-1] for block in self.blocks], -1)
+        terms = [block.log_prob(x) for block, x in zip(self.blocks, columns, strict=True)]
+        value = torch.stack(terms).sum(0)
         if self.log_weight is not None:
             value = value + self.log_weight(inner)
         keep = self.allows(flat) & ~value.isnan()
@@ -155,8 +212,53 @@ class Prior:
         moved = copy.copy(self)
         moved.blocks = [block.to(torch.device(device)) for block in self.blocks]
         moved.support, moved._interior = self.support.to(device), self._interior.to(device)
+        moved._periods = self._periods.to(device)
+        moved._declared = None if self._declared is None else self._declared.to(device)
         moved.box = copy.deepcopy(self.box).to(device)
         return moved
+
+    def holding(self, all_names: Sequence[str], fixed: Mapping[str, float]) -> Prior:
+        """A copy with these fixed parameters, placed among the free ones as in `all_names`."""
+        holding = copy.copy(self)
+        holding.all_names, holding.fixed = tuple(all_names), dict(fixed)
+        return holding
+
+    def wrap(self, X: Tensor) -> Tensor:
+        """`... x d` points, with each periodic parameter moved by whole turns into the support."""
+        if not self._periods.any():
+            return X
+        return wrapped(X, self.support[0].to(X), self._periods.to(X))
+
+    def turned(self, seams: Tensor) -> Prior:
+        """A copy in which each periodic parameter's turn begins at its entry of the `d` seams.
+
+        It is the same prior on the same circles. Models and samplers know only boxes, so they get
+        the turn in which the posterior is in one piece.
+        """
+        home, periodic = self.unturned(), self._periods > 0
+        # Of the turns with this seam, it is the one whose middle is within the declared turn.
+        lower = home.wrap(seams + self._periods / 2) - self._periods / 2
+        moves = periodic & ((lower - home.support[0]).abs() > FULL * self._periods)
+        if not moves.any():
+            return home
+        turned = home._moved_to(
+            torch.where(moves, torch.stack([lower, lower + self._periods]), home.support)
+        )
+        turned._declared = home.support
+        return turned
+
+    def turned_from(self, draws: Tensor) -> Prior:
+        """Itself, or if the `n x d` draws crowd around a seam, a copy that is turned from them."""
+        seams = quiet_seams(draws, self.support[0], self._periods)
+        return self if seams.equal(self.support[0]) else self.turned(seams)
+
+    def unturned(self) -> Prior:
+        """The prior with each periodic parameter in the turn that the user gave it."""
+        if self._declared is None:
+            return self
+        home = self._moved_to(self._declared)
+        home._declared = None
+        return home
 
     def in_box(self, X: Tensor) -> Tensor:
         return ((self.box.bounds[0] <= X) & (self.box.bounds[1] >= X)).all(-1)
@@ -190,8 +292,10 @@ class Prior:
 
     def allows(self, X: Tensor) -> Tensor:
         allowed = ((self.support[0] <= X) & (self.support[1] >= X)).all(-1)
+        if self.constraints and self._declared is not None:
+            X = wrapped(X, self._declared[0], self._periods)
         for constraint in self.constraints:
-            verdict = torch.as_tensor(constraint(X.detach()), device=X.device)
+            verdict = torch.as_tensor(constraint(self._with_fixed(X.detach())), device=X.device)
             if verdict.dtype != torch.bool or verdict.shape not in ((len(X),), (len(X), 1)):
                 raise ValueError(
                     f"The constraint gave {verdict.dtype} of shape {tuple(verdict.shape)} for "
@@ -200,14 +304,77 @@ class Prior:
             allowed = allowed & verdict.reshape(-1)
         return allowed
 
+    def _with_fixed(self, X: Tensor) -> Tensor:
+        if not self.fixed:
+            return X
+        columns = dict(zip(self.names, X.unbind(-1), strict=True))
+        columns |= {name: torch.full_like(X[..., 0], value) for name, value in self.fixed.items()}
+        return torch.stack([columns[name] for name in self.all_names], -1)
+
+    def _own_turns(self) -> tuple[Tensor, Tensor]:
+        """The distributions' own `2 x d` support, and their `d` periods or zeros."""
+        own = torch.cat([block.support for block in self.blocks], -1)
+        circular = [b.circular for b in self.blocks for _ in range(b.support.shape[-1])]
+        return own, torch.where(own.new_tensor(circular) > 0, own[1] - own[0], 0.0)
+
+    def _limits(self, bounds: Any) -> Tensor:
+        """`2 x d`, from bounds for the free parameters or for all."""
+        if self.fixed:
+            with suppress(ValueError):
+                return as_bounds(bounds, self.dim, self.device, self.names)
+        limits = as_bounds(bounds, len(self.all_names), self.device, self.all_names)
+        for name, (lower, upper) in zip(self.all_names, limits.T.tolist(), strict=True):
+            if not lower <= self.fixed.get(name, lower) <= upper:
+                raise ValueError(
+                    f"The prior fixes {name!r} at {self.fixed[name]:g}, outside its bounds "
+                    f"({lower:g}, {upper:g}). Change one of the two."
+                )
+        return limits[:, [self.all_names.index(name) for name in self.names]]
+
+    def _truncate(self, limits: Tensor) -> None:
+        cut = torch.stack([self.support[0].maximum(limits[0]), self.support[1].minimum(limits[1])])
+        circular = (self._own_turns()[1] > 0) & (self._periods > 0)
+        support = torch.where(circular, arcs(self.support, limits), cut)
+        for j in (support[0] >= support[1]).nonzero()[:, 0].tolist():
+            raise ValueError(
+                f"The bounds {limits[:, j].tolist()} leave nothing of the prior of "
+                f"{self.names[j]!r}, which lies in {self.support[:, j].tolist()}. Change either."
+            )
+        width = support[1] - support[0]
+        whole = (self._periods > 0) & (width >= (1 - FULL) * self._periods)
+        self.support, self._periods = support, torch.where(whole, width, 0.0)
+
+    def _close(self, names: Sequence[str]) -> None:
+        """Makes these parameters periodic."""
+        width = self.support[1] - self.support[0]
+        closed = width.new_tensor([name in names for name in self.names]) > 0
+        for j in (closed & width.isinf()).nonzero()[:, 0].tolist():
+            raise ValueError(
+                f"{self.names[j]!r} is to be periodic, and its prior has no two ends to join. "
+                "Give the ends of one turn in bounds=."
+            )
+        self._periods = torch.where(closed, width, self._periods)
+
+    def _moved_to(self, support: Tensor) -> Prior:
+        moved = copy.copy(self)
+        moved.support = support
+        moved._set_box(
+            Box(torch.where(self._periods > 0, support, self.box.bounds), self.box.logarithmic)
+        )
+        return moved
+
     def _draw(self, n: int) -> Tensor:
         """Those of `n` draws that the bounds and the constraints allow."""
+        if self._declared is not None:
+            return self.wrap(self.unturned()._draw(n))
         lower, upper = self.support
         X = torch.cat([block.sample(n) for block in self.blocks], -1)
+        if any(block.circular for block in self.blocks):
+            X = wrapped(X, lower, self._own_turns()[1])
         return X[self.allows(X) & ((lower < X) & (upper > X)).all(-1)]
 
     def _survey(self) -> None:
-        """Sets the search box from a pilot sample."""
+        """Sets the search box from a pilot sample, and checks the density against that."""
         with seeded(0):
             tried, X = PILOT_DRAWS, self._draw(PILOT_DRAWS)
             if len(X) < PILOT_DRAWS / 16:
@@ -218,11 +385,34 @@ class Prior:
                 "and the constraint. Check them, or choose distributions that lie in that region."
             )
         self.acceptance = len(X) / tried
-        self.box = _first_box(X, self.support)
-        lower, upper = self.box.bounds
-        margin = torch.where(self.box.logarithmic, lower, upper - lower) * 1e-12
+        self._set_box(first_box(X, self.support, self._periods > 0))
+        if self.log_weight is None:
+            with seeded(1), torch.no_grad():  # Its steps must be independent of the draws.
+                self._check_against(X)
+
+    def _set_box(self, box: Box) -> None:
+        self.box, (lower, upper) = box, box.bounds
+        margin = torch.where(box.logarithmic, lower, upper - lower) * 1e-12
         nudged = torch.stack([self.support[0] + margin, self.support[1] - margin])
         self._interior = nudged.nextafter(self.support.flip(0))
+
+    def _check_against(self, draws: Tensor) -> None:
+        agreement.require_density(self.log_prob, draws)
+        if (spills := agreement.spills(self.log_prob, draws, self.support)).any():
+            self.support = torch.where(spills, torch.stack(draws.aminmax(dim=0)), self.support)
+            self._set_box(first_box(draws, self.support, self._periods > 0))
+            cut = {self.names[j]: tuple(self.support[:, j].tolist()) for _, j in spills.nonzero()}
+            warnings.warn(
+                "The prior's draws stop where its density goes on, so it is cut there, as by "
+                f"bounds={cut}. Pass the exact bounds, or make the density -inf beyond them.",
+                stacklevel=4,
+            )
+        if names := agreement.drifting(self.log_prob, draws, self.names):
+            warnings.warn(
+                f"The prior's draws of {shown(names)} do not follow its density. The posterior "
+                "uses the density, and the search starts from the draws. Make the two agree.",
+                stacklevel=4,
+            )
 
 
 def prior_for(spec: Any, train_X: Tensor) -> Prior:
@@ -234,54 +424,3 @@ def prior_for(spec: Any, train_X: Tensor) -> Prior:
             "prior of the model's inputs; bounds are 2 x d."
         )
     return prior.covering(train_X)
-
-
-def _first_box(draws: Tensor, support: Tensor) -> Box:
-    """Quantiles of the draws, moved out to any edge of the support that is not far."""
-    cuts = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0)
-    near = (support - cuts).abs() <= cuts[1] - cuts[0]
-    # Zero is no edge on a log scale, which suits a prior on (0, inf) that spans decades.
-    near[0] &= ~((support[0] == 0) & support[1].isinf() & spans_decades(cuts))
-    box = Box(torch.where(near, support, cuts))
-    # A heavy tail is cut sooner, or the box would be all but empty.
-    low, high = box.transform(draws).quantile(draws.new_tensor([0.25, 0.75]), dim=0)
-    reach = box.untransform(torch.stack([low - 10 * (high - low), high + 10 * (high - low)]))
-    return Box(torch.where(near, support, reach.clamp(*cuts)), box.logarithmic)
-
-
-def _parse(spec: Any) -> list[Block]:
-    if isinstance(spec, Tensor | np.ndarray):
-        return [Flat(as_bounds(spec))]
-    if isinstance(spec, tuple) and len(spec) == 2 and all(np.isscalar(x) for x in spec):
-        spec = [spec]
-    if isinstance(spec, list | tuple) and spec and all(_is_row(row) for row in spec):
-        rows = [[float(x) for x in row] for row in spec]
-        if len(rows) == 2 and all(len(row) == 2 for row in rows):
-            raise ValueError(
-                f"The prior {rows} could be read in two ways. For a (low, high) pair per parameter "
-                f"write {[tuple(row) for row in rows]}; for a row of lower bounds and a row of "
-                f"upper bounds write torch.tensor({rows})."
-            )
-        if len(rows) == 2:
-            return [Flat(as_bounds(rows))]
-        spec = [tuple(row) for row in rows]
-    if not isinstance(spec, Mapping | list | tuple):
-        return [as_block(spec, "the parameters")]
-    named = spec if isinstance(spec, Mapping) else {f"theta{i + 1}": s for i, s in enumerate(spec)}
-    if not named:
-        raise ValueError(f"The prior {spec!r} is empty. Give a distribution for each parameter.")
-    blocks = [as_block(tuple(s) if _is_row(s) else s, repr(name)) for name, s in named.items()]
-    for name, block in zip(named, blocks, strict=True):
-        if block.support.shape[-1] != 1:
-            raise ValueError(
-                f"The prior of {name!r} has {block.support.shape[-1]} dimensions. List one scalar "
-                "distribution for each parameter, or pass one joint distribution by itself."
-            )
-    device = next((b.support.device for b in blocks if not b.support.is_cpu), torch.device("cpu"))
-    return [block.to(device) for block in blocks]
-
-
-def _is_row(value: Any) -> bool:
-    if isinstance(value, Tensor | np.ndarray):
-        return value.ndim == 1
-    return isinstance(value, list) and all(np.isscalar(x) for x in value)

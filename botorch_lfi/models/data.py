@@ -8,45 +8,36 @@ import torch
 from torch import Tensor
 
 from ..prior import Prior
-from ..priors.box import Box, as_bounds
+from ..priors.bounds import as_bounds
+from ..priors.box import Box
 from ..validation.inputs import as_column, as_matrix
-
-MOST_POINTS, MOST_PARAMETERS = 10_000, 50
+from ..validation.labels import carries_names, rows_like
+from ..validation.limits import check_size
 
 
 def training_points(train_X: Any, prior: Any) -> tuple[Tensor, Prior | None]:
     """`n x d` points, and the prior on their device."""
+    prior = None if prior is None else Prior(prior)
+    if prior is not None and (carries_names(train_X) or prior.fixed):
+        train_X = prior.read(train_X, "train_X")
     X = as_matrix(train_X, None, "train_X").detach()
     if len(X) == 0:
         raise ValueError("train_X is empty. Pass at least one evaluation.")
     check_size(*X.shape)
-    return X, None if prior is None else Prior(prior).to(X.device)
+    return X, None if prior is None else prior.to(X.device)
 
 
 def training_set(train_X: Any, train_Y: Any, prior: Any) -> tuple[Tensor, Tensor, Prior | None]:
     """`n x d` points, `n` values, and the prior on their device."""
     X, prior = training_points(train_X, prior)
+    train_Y = rows_like(train_Y, train_X, "train_Y")
     return X, as_column(train_Y, len(X), "train_Y", X.device).detach(), prior
-
-
-def check_size(evaluations: int, dim: int) -> None:
-    """Refuses what a GP would take hours, or tens of gigabytes, to get wrong."""
-    if evaluations > MOST_POINTS:
-        raise ValueError(
-            f"{evaluations:,} evaluations are more than the limit of {MOST_POINTS:,}. Use fewer; "
-            "if simulations are this cheap, a neural method such as sbi's suits them better."
-        )
-    if dim > MOST_PARAMETERS:
-        raise ValueError(
-            f"{dim} parameters are more than the limit of {MOST_PARAMETERS}. Fix some inside the "
-            "simulator; and check that bounds are 2 x d and points n x d."
-        )
 
 
 def search_box(X: Tensor, bounds: Any, prior: Prior | None) -> Box:
     """The input scaling of a model: from `bounds`, else the prior's, else the range of the data."""
     if bounds is not None:
-        limits = as_bounds(bounds, X.shape[-1], X.device)
+        limits = as_bounds(bounds, X.shape[-1], X.device, prior.names if prior else ())
         if not limits.isfinite().all():
             raise ValueError(f"bounds={limits.tolist()}. Pass finite bounds, such as Prior.bounds.")
         return Box(limits)

@@ -6,32 +6,13 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from ..validation.inputs import Device, as_tensor
-
 DECADES = 100.0
+TAIL = 5e-4  # The mass that the first box leaves out on an unbounded side.
 
 
 def spans_decades(bounds: Tensor) -> Tensor:
     """Which parameters are positive over at least two decades."""
     return (bounds[0] > 0) & (bounds[1] >= DECADES * bounds[0])
-
-
-def as_bounds(bounds: object, dim: int | None = None, device: Device = None) -> Tensor:
-    """`2 x d` bounds with each lower limit below its upper limit. They may be infinite."""
-    tensor = as_tensor(bounds, "bounds", device)
-    tensor = tensor[:, None] if tensor.shape == (2,) else tensor
-    if tensor.ndim != 2 or len(tensor) != 2 or dim not in (None, tensor.shape[1]):
-        raise ValueError(
-            f"bounds have shape {tuple(tensor.shape)}. Pass 2 x {dim or 'd'}: a row of lower "
-            "limits, then a row of upper limits."
-        )
-    for i, (lower, upper) in enumerate(tensor.T.tolist()):
-        if not lower < upper:
-            raise ValueError(
-                f"Parameter {i} has the lower bound {lower:g} and the upper bound {upper:g}. Make "
-                "lower < upper; to fix a parameter, set it inside the simulator."
-            )
-    return tensor
 
 
 class Box(InputTransform):
@@ -96,3 +77,20 @@ class Box(InputTransform):
         # Zero can be in the support; it lands some way below the box.
         positive = torch.where(self.logarithmic, X.maximum(self.bounds[0] / DECADES), 1.0)
         return torch.where(self.logarithmic, positive.log(), X)
+
+
+def first_box(draws: Tensor, support: Tensor, periodic: Tensor) -> Box:
+    """Quantiles of the draws, moved out to any edge of the support that is not far.
+
+    A periodic parameter gets its whole turn, on a linear scale.
+    """
+    cuts = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0)
+    near = ((support - cuts).abs() <= cuts[1] - cuts[0]) | periodic
+    # Zero is no edge on a log scale, which suits a prior on (0, inf) that spans decades.
+    near[0] &= ~((support[0] == 0) & support[1].isinf() & spans_decades(cuts))
+    limits = torch.where(near, support, cuts)
+    box = Box(limits, spans_decades(limits) & ~periodic)
+    # A heavy tail is cut sooner, or the box would be all but empty.
+    low, high = box.transform(draws).quantile(draws.new_tensor([0.25, 0.75]), dim=0)
+    reach = box.untransform(torch.stack([low - 10 * (high - low), high + 10 * (high - low)]))
+    return Box(torch.where(near, support, reach.clamp(*cuts)), box.logarithmic)

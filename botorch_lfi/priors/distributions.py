@@ -1,19 +1,33 @@
-"""One face for the torch, pyro and scipy distributions that a prior is made of."""
+"""One face for the distributions that a prior is made of: torch's, pyro's, scipy's, a user's."""
 
 from __future__ import annotations
 
 import copy
 import math
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any, Protocol
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
 from ..numerics.seeding import next_seed
-from .box import as_bounds
+from ..validation.labels import to_array
+from .adapters import DENSITIES, SAMPLERS, TRIAL, Drawer, HostDensity, first_method
+from .bounds import as_bounds
+from .supports import declared, found_edges, is_circular, limits_of
+
+FEW, MANY = 16, 2048  # Draws for a first look, and for a second at what is not a library's.
+LIBRARIES = "torch.", "pyro.", "scipy."
+NO_BOX = (
+    "It does not fill a box of scalar parameters. Give priors to its free coordinates, and use "
+    "constraint= for the rest."
+)
 
 
 class Block(Protocol):
@@ -21,9 +35,11 @@ class Block(Protocol):
 
     Attributes:
         support: `2 x k` limits, perhaps infinite.
+        circular: Whether the parameters are angles, of which `support` is one turn.
     """
 
     support: Tensor
+    circular: bool
 
     def sample(self, n: int) -> Tensor:
         """`n x k` draws, from torch's generator."""
@@ -35,35 +51,149 @@ class Block(Protocol):
         """The same distribution on `device`."""
 
 
-def as_block(spec: Any, name: str) -> Block:
-    """The distribution that `spec` stands for; `name` is what errors call it."""
+def as_block(spec: Any, name: str) -> Block | float:
+    """The distribution that `spec` stands for, or the number at which it fixes the parameter.
+
+    `name` is what errors call it.
+    """
+    if isinstance(spec, Tensor | np.ndarray) and spec.ndim == 0:
+        spec = spec.item()
+    if isinstance(spec, Real) and not isinstance(spec, bool) and math.isfinite(spec):
+        return int(spec) if isinstance(spec, Integral) else float(spec)
     if isinstance(spec, tuple) and len(spec) == 2:
         try:
             return Flat(as_bounds([float(limit) for limit in spec]))
         except (TypeError, ValueError) as error:
             raise ValueError(f"The prior of {name} is {spec!r}. {error}") from None
+    spec = _continuous(spec, name)
+    try:
+        return _fixed_value(spec) if _is_point_mass(spec) else _block(spec)
+    except Exception as error:
+        raise ValueError(f"The prior of {name}, {spec!r:.60}, cannot be used. {error}") from error
+
+
+def _continuous(spec: Any, name: str) -> Any:
+    """`spec`, frozen if need be, if it has the looks of a continuous distribution."""
+    stock = getattr(stats, str(getattr(spec, "name", "")), None) is spec
+    if isinstance(spec, stats.rv_continuous) and spec.numargs == 0 and not stock:
+        spec = spec.freeze()  # A histogram, or a user's subclass.
     if isinstance(spec, type) or (callable(spec) and hasattr(spec, "rvs")):
         raise TypeError(
             f"The prior of {name} is a family of distributions, {spec!r:.60}. Call it with its "
             "parameters, as in Normal(0.0, 1.0) or scipy.stats.norm(0, 1)."
         )
-    if hasattr(spec, "logpmf") or getattr(_support_of(spec), "is_discrete", False):
+    if (
+        (hasattr(spec, "logpmf") and not hasattr(spec, "logpdf"))
+        or any(kind.__name__ == "DiscreteDistribution" for kind in type(spec).__mro__)
+        or (isinstance(spec, Distribution) and _is_discrete(declared(spec)))
+    ):
         raise ValueError(
             f"The prior of {name}, {spec!r:.60}, is discrete. Give it a continuous prior, and "
             "round the value inside the simulator."
         )
-    if hasattr(spec, "sample") and hasattr(spec, "log_prob"):
-        return TorchBlock(spec, name)
-    if hasattr(spec, "rvs") and hasattr(spec, "logpdf"):
-        return ScipyBlock(spec)
-    raise TypeError(
-        f"The prior of {name} is {spec!r:.60}. Pass a (low, high) tuple, or a torch, pyro or "
-        "frozen scipy distribution."
-    )
+    if not (first_method(spec, (*SAMPLERS, "resample")) and first_method(spec, DENSITIES)):
+        raise TypeError(
+            f"The prior of {name} is {spec!r:.60}. Pass a (low, high) tuple; a finite number; a "
+            "torch, pyro or scipy distribution; or an object with sample and log_prob methods."
+        )
+    return spec
+
+
+def _is_discrete(constraint: Any) -> bool:
+    try:
+        return bool(getattr(constraint, "is_discrete", False))
+    except NotImplementedError:
+        return False
+
+
+def _raw_draws(spec: Any, n: int) -> Any:
+    try:
+        return Drawer(_converted(spec, None)).raw(n, 0)
+    except ValueError:  # It may hold a network in float32, which is not converted.
+        return Drawer(spec).raw(n, 0)
+
+
+def _draws(spec: Any, n: int) -> np.ndarray:
+    return to_array(_raw_draws(spec, n)).reshape(n, -1)
+
+
+def _is_stock(spec: Any) -> bool:
+    return type(spec).__module__.startswith(LIBRARIES)
+
+
+def _is_point_mass(spec: Any) -> bool:
+    """Whether every draw is the same. It refuses draws that no density could describe."""
+    draws = _draws(spec, FEW)
+    if not _is_stock(spec) or (draws == draws[0]).all(0).any():
+        draws = _draws(spec, MANY)
+    if np.isnan(draws).any():
+        raise ValueError("Its draws are NaN. Check its parameters.")
+    if (draws == draws[0]).all() and draws.shape[1] == 1:
+        return True
+    if (same := (draws == draws[0]).all(0)).any():
+        raise ValueError(
+            f"Its column {same.argmax()} never varies. To fix a parameter, list a prior for each "
+            "one, and give that one a number."
+        )
+    if len(draws) == MANY and any((x % 1 == 0).all() and len(set(x)) < MANY / 2 for x in draws.T):
+        raise ValueError(
+            "It is discrete. Give it a continuous prior, and round the value inside the simulator."
+        )
+    if draws.shape[1] > 1 and np.allclose(draws.sum(1), 1, rtol=0, atol=1e-6):
+        raise ValueError(NO_BOX)
+    return False
+
+
+def _fixed_value(spec: Any) -> float:
+    return float(_draws(spec, TRIAL)[0, 0])
+
+
+def _block(spec: Any) -> Block:
+    """A torch block if its density takes tensors, and else one that runs on the host."""
+    block: Block
+    if hasattr(spec, "log_prob") and (dtype := _dtype_for(spec)):
+        block = TorchBlock(spec, dtype)
+    else:
+        block = ScipyBlock(spec)
+    _try_density(block)
+    if _is_stock(spec):
+        return block
+    draws, again = (block.support.new_tensor(_draws(spec, MANY)) for _ in range(2))
+    if not draws.equal(again):
+        warnings.warn(
+            f"The prior {spec!r:.60} draws from a generator of its own, so a seed does not fix the "
+            "run. Draw from torch's or NumPy's global one, or take an argument rng.",
+            stacklevel=6,
+        )
+    block.support = found_edges(block.log_prob, draws, block.support)
+    return block
+
+
+def _try_density(block: Block) -> None:
+    try:
+        block.log_prob(block.sample(TRIAL))
+    except Exception as error:
+        raise ValueError(
+            f"At {TRIAL} of its own draws, its density raised {error!r:.200}. It must take n "
+            "points, and give n values."
+        ) from error
+
+
+def _dtype_for(spec: Any) -> torch.dtype | None:
+    """The most precise one in which its density is a torch function of its draws, if any."""
+    draws = _raw_draws(spec, TRIAL)
+    for dtype in (torch.float64, getattr(draws, "dtype", None), torch.float32):
+        with suppress(Exception):  # If none will do, the host's attempt shows the fault.
+            X = torch.as_tensor(draws).detach().to(dtype).requires_grad_()
+            if isinstance(_converted(spec, None, X.dtype).log_prob(X), Tensor):
+                return dtype
+    return None
 
 
 class Flat:
     """Uniform on `2 x k` bounds."""
+
+    circular = False
 
     def __init__(self, bounds: Tensor) -> None:
         if not bounds.isfinite().all():
@@ -85,85 +215,98 @@ class Flat:
 
 
 class TorchBlock:
-    """A torch or pyro distribution; its batch and event dimensions are the parameters."""
+    """A distribution with a torch density; its batch and event dimensions are the parameters.
 
-    def __init__(self, distribution: Any, name: str) -> None:
-        self.name = name
-        self.distribution = _converted(distribution, None)
-        draw = self.distribution.sample((1,))
-        self.shape = draw.shape[1:]
-        support = _support_of(self.distribution)
+    Args:
+        distribution: torch's, pyro's or a user's.
+        dtype: In which its density is computed.
+    """
+
+    def __init__(self, distribution: Any, dtype: torch.dtype) -> None:
+        self.dtype, self.circular = dtype, is_circular(distribution)
+        self.distribution = _converted(distribution, None, dtype)
+        self._drawer = None if isinstance(distribution, Distribution) else Drawer(distribution)
+        draw = torch.as_tensor(self._draw(1)).detach().double()
+        self.shape, support = draw.shape[1:], declared(self.distribution)
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
         if support is constraints.simplex or sum(size > 1 for size in self.shape) > 1:
-            raise ValueError(
-                f"The prior of {name}, {distribution!r:.60}, does not fill a box of scalar "
-                "parameters. Give priors to its free coordinates, and use constraint= for the rest."
-            )
-        limits = (
-            getattr(support, "lower_bound", -math.inf),
-            getattr(support, "upper_bound", math.inf),
-        )
-        rows = [torch.as_tensor(x, dtype=torch.float64, device=draw.device) for x in limits]
-        # The limits of a mixture have one entry for each component.
-        if isinstance(distribution, torch.distributions.MixtureSameFamily):
-            axis = -1 - len(distribution.event_shape)
-            rows = [
-                widest(row, axis) if row.ndim >= -axis else row
-                for row, widest in zip(rows, (torch.amin, torch.amax), strict=True)
-            ]
+            raise ValueError(NO_BOX)
+        rows = limits_of(self.distribution, draw)
         self.support = as_bounds(torch.stack([row.expand(self.shape).reshape(-1) for row in rows]))
 
     def sample(self, n: int) -> Tensor:
-        return self.distribution.sample((n,)).reshape(n, -1).to(self.support)
+        return torch.as_tensor(self._draw(n)).detach().reshape(n, -1).to(self.support)
+
+    def _draw(self, n: int) -> Any:
+        return self._drawer.raw(n, next_seed()) if self._drawer else self.distribution.sample((n,))
 
     def log_prob(self, X: Tensor) -> Tensor:
-        return (
-            self.distribution.log_prob(X.reshape(len(X), *self.shape)).reshape(len(X), -1).sum(-1)
-        )
+        values = self.distribution.log_prob(X.reshape(len(X), *self.shape).to(self.dtype))
+        return values.to(X).reshape(len(X), -1).sum(-1)
 
     def to(self, device: torch.device) -> TorchBlock:
         moved = copy.copy(self)
-        moved.distribution = _converted(self.distribution, device)
+        moved.distribution = _converted(self.distribution, device, self.dtype)
         moved.support = self.support.to(device)
         return moved
 
 
 class ScipyBlock:
-    """A frozen scipy distribution. It runs on the host, and its gradient is a finite difference."""
+    """A distribution of NumPy arrays: scipy's, old or new, or a user's.
 
-    def __init__(self, distribution: Any, device: torch.device | str = "cpu") -> None:
+    It runs on the host, and its gradient is a finite difference.
+    """
+
+    def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
-        draws = np.reshape(distribution.rvs(size=16, random_state=0), (16, -1))
+        family = getattr(getattr(distribution, "dist", None), "name", None)
+        self.circular = family in ("vonmises", "wrapcauchy")
+        own = _one_turn(distribution) if family == "vonmises" else distribution
+        self._drawer = Drawer(own)
+        first = own.rvs(size=FEW, random_state=0) if self._drawer.is_scipys else None
+        raw = to_array(self._drawer.raw(FEW, 0) if first is None else first)
+        if sum(size > 1 for size in raw.shape[1:]) > 1:
+            raise ValueError(NO_BOX)
+        draws = raw.reshape(FEW, -1)
         self.spread = np.median(np.abs(draws - np.median(draws, 0)), 0)
-        limits = distribution.support() if hasattr(distribution, "support") else (-np.inf, np.inf)
-        self.support = as_bounds([np.broadcast_to(x, draws.shape[1]) for x in limits], None, device)
-        self._standard = _standard_form(distribution, draws[:, 0])
+        rows = limits_of(own, torch.tensor(draws, device="cpu"))
+        self.support = as_bounds(
+            torch.stack([row.flatten().expand(draws.shape[1]) for row in rows])
+        )
+        if own is distribution and family == "vonmises":
+            self.support = self.support.new_tensor([[-math.pi], [math.pi]]).expand_as(self.support)
+        shape = (1,) if self._drawer.is_scipys and raw.ndim == 1 else raw.shape[1:]
+        self._density = _standard_form(own, draws[:, 0]) or HostDensity(own, shape)
 
     def sample(self, n: int) -> Tensor:
-        draws = self.distribution.rvs(size=n, random_state=np.random.default_rng(next_seed()))
-        return self.support.new_tensor(np.reshape(draws, (n, -1)))
+        return self.support.new_tensor(to_array(self._drawer.raw(n, next_seed())).reshape(n, -1))
 
     def log_prob(self, X: Tensor) -> Tensor:
         x = X.detach().cpu().numpy()
-        value = X.new_tensor(self._logpdf(x))
+        value = X.new_tensor(self._density.logpdf(x))
         if not X.requires_grad:
             return value
         lower, upper = self.support.cpu().numpy()
         steps = np.minimum(1e-5 * self.spread, 1e-3 * np.minimum(x - lower, upper - x))
         with np.errstate(invalid="ignore", divide="ignore"):
             rises = [
-                self._logpdf(x + steps * e) - self._logpdf(x - steps * e)
+                self._density.logpdf(x + steps * e) - self._density.logpdf(x - steps * e)
                 for e in np.eye(len(lower))
             ]
             slope = np.nan_to_num(np.stack(rises, -1) / (2 * steps), posinf=0, neginf=0)
         return value + ((X - X.detach()) * X.new_tensor(slope)).sum(-1)
 
-    def _logpdf(self, x: np.ndarray) -> np.ndarray:
-        return np.reshape((self._standard or self.distribution).logpdf(x), len(x))
-
     def to(self, device: torch.device) -> ScipyBlock:
-        return ScipyBlock(self.distribution, device)
+        moved = copy.copy(self)
+        moved.support = self.support.to(device)
+        return moved
+
+
+def _one_turn(vonmises: Any) -> Any:
+    """scipy draws from (-pi, pi) whatever the scale, which is right only for a scale of 1."""
+    shapes, loc, scale = vonmises.dist._parse_args(*vonmises.args, **vonmises.kwds)
+    return vonmises if np.all(scale == 1) else stats.vonmises_line(*shapes, loc, scale)
 
 
 @dataclass(frozen=True)
@@ -194,22 +337,26 @@ def _standard_form(frozen: Any, draws: np.ndarray) -> _StandardForm | None:
     return form if same and np.ndim(loc) == np.ndim(scale) == 0 else None
 
 
-def _support_of(distribution: Any) -> Any:
-    try:
-        return distribution.support
-    except (AttributeError, NotImplementedError):
-        return None
-
-
-def _converted(value: Any, device: torch.device | None) -> Any:
-    """A copy of a distribution in float64, which gives -inf outside its support and no error."""
+def _converted(value: Any, device: torch.device | None, dtype: torch.dtype = torch.float64) -> Any:
+    """A copy of a distribution in `dtype`, which gives -inf outside its support and no error."""
     if isinstance(value, Tensor):
-        dtype = torch.float64 if value.is_floating_point() else value.dtype
-        return value.detach().to(device=device or value.device, dtype=dtype)
+        own = dtype if value.is_floating_point() else value.dtype
+        return value.detach().to(device=device or value.device, dtype=own)
     if type(value) in (list, tuple):
-        return type(value)(_converted(item, device) for item in value)
-    if isinstance(value, Distribution | Transform):
-        value = copy.copy(value)
-        vars(value).update({key: _converted(item, device) for key, item in vars(value).items()})
-        value._validate_args = False
-    return value
+        return type(value)(_converted(item, device, dtype) for item in value)
+    if not isinstance(value, Distribution | Transform):
+        return value
+    # Not `copy.copy`, which makes the inverse of a transform forget the transform.
+    twin: Any = object.__new__(type(value))
+    for key, item in vars(value).items():
+        if (
+            isinstance(item, Tensor)
+            and _is_stock(value)
+            and isinstance(value, Distribution)
+            and item.dtype != torch.bool
+        ):
+            item = item.to(dtype)  # Whole numbers too.
+        cached = key == "_inv" and type(value).__name__ != "_InverseTransform"
+        vars(twin)[key] = None if cached else _converted(item, device, dtype)
+    twin._validate_args = False
+    return twin

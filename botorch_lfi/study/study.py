@@ -22,7 +22,6 @@ from ..execution.generators import restoring_globals
 from ..execution.signals import Signals
 from ..execution.workers import workers_for
 from ..methods.base import Method
-from ..models.data import MOST_POINTS, check_size
 from ..numerics.seeding import derive, seeded
 from ..posteriors.base import Posterior
 from ..prior import Prior
@@ -31,6 +30,7 @@ from ..storage.transfer import lacking, merging, retrying
 from ..validation.extras import optional
 from ..validation.inputs import Device, as_count, as_device, as_file, as_matrix
 from ..validation.labels import rows_like, to_array
+from ..validation.limits import MOST_POINTS, check_size
 from . import outputs
 from .history import Batch, history_of
 from .loop import Loop

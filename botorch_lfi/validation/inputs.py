@@ -29,7 +29,9 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
 
 def by_name(value: Any, names: Sequence[str], name: str) -> Any:
     """`... x d` numbers in the order of `names` if `value` carries labels, and else `value`."""
-    return arrange(unpack(value), Table.of(names), name) if carries_names(value) else value
+    if isinstance(value, Tensor) or not carries_names(value):
+        return value
+    return arrange(unpack(value), Table.of(names), name)
 
 
 def as_points(X: Any, dim: int | None, name: str = "X", device: Device = None) -> Tensor:

@@ -1,0 +1,117 @@
+"""Limits of the parameters, in the forms that people write them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..validation.inputs import Device, as_tensor, by_name
+from ..validation.labels import carries_names, shown
+
+OPEN = -math.inf, math.inf
+
+
+def as_bounds(
+    bounds: Any, dim: int | None = None, device: Device = None, names: Sequence[str] = ()
+) -> Tensor:
+    """`2 x d` bounds with each lower limit below its upper limit. They may be infinite.
+
+    Args:
+        bounds: Two rows. If `dim` is known, also a `(low, high)` pair for each parameter, or one
+            for all. With `names`, also a table, or a dict of pairs for some of the parameters.
+        dim: The number of parameters.
+        device: By default, where the bounds are.
+        names: The parameters'.
+    """
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        bounds = [torch.tensor(row, device="cpu").squeeze() for row in (bounds.lb, bounds.ub)]
+    if hasattr(bounds, "iloc") and bounds.ndim == 1 and bounds.dtype == object:
+        bounds = bounds.to_dict()
+    if isinstance(bounds, Mapping):
+        tensor = as_tensor(_from_dict(bounds, dim, names), "bounds", device).T
+    elif names and carries_names(bounds) and not _is_pairs(bounds, dim):
+        tensor = _as_rows(as_tensor(by_name(bounds, names, "bounds"), "bounds", device), dim)
+    elif _is_pairs(bounds, dim):
+        tensor = _pairs_or_rows(bounds, device)
+    else:
+        tensor = _as_rows(as_tensor(_opened(bounds), "bounds", device), dim)
+    for i, (lower, upper) in enumerate(tensor.T.tolist()):
+        if not lower < upper:
+            raise ValueError(
+                f"Parameter {repr(names[i]) if names else i} has the lower bound {lower:g} and "
+                f"the upper bound {upper:g}. Make lower < upper; to fix a parameter, give one "
+                "number as its prior."
+            )
+    return tensor
+
+
+def _from_dict(bounds: Mapping[Any, Any], dim: int | None, names: Sequence[str]) -> list[Any]:
+    """A pair for each parameter."""
+    pairs = {str(name): pair for name, pair in bounds.items()}
+    if not names and dim not in (None, len(pairs)):
+        raise ValueError(f"bounds has {len(pairs)} entries. Give {dim}, or name them by prior=.")
+    if unknown := [name for name in pairs if names and name not in names]:
+        raise ValueError(f"bounds has the name {unknown[0]!r}. The parameters are {shown(names)}.")
+    for name, pair in pairs.items():
+        if as_tensor(_opened(pair), f"bounds[{name!r}]").shape != (2,):
+            raise ValueError(
+                f"bounds[{name!r}] is {pair!r:.60}. Pass (low, high), with None for no limit."
+            )
+    return [_opened(pairs.get(name, OPEN)) for name in names or pairs]
+
+
+def _is_pairs(bounds: Any, dim: int | None) -> bool:
+    return (
+        isinstance(bounds, list | tuple)
+        and len(bounds) == dim
+        and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in bounds)
+    )
+
+
+def _pairs_or_rows(bounds: Sequence[Any], device: Device) -> Tensor:
+    """`d` pairs. Two of them are two rows if they can be, as a `2 x 2` tensor is."""
+    pairs = as_tensor([_opened(pair) for pair in bounds], "bounds", device).T
+    if len(bounds) != 2:
+        return pairs
+    rows = as_tensor(_opened(bounds), "bounds", device)
+    as_pairs, as_rows = (bool((limits[0] < limits[1]).all()) for limits in (pairs, rows))
+    if as_pairs and as_rows and not pairs.equal(rows):
+        warnings.warn(
+            f"bounds={bounds!r} could be read in two ways, and is taken as a row of lower limits "
+            f"and a row of upper ones. To say so, write torch.tensor({rows.tolist()}). For a (low, "
+            f"high) pair per parameter, write a dict of them, or torch.tensor({pairs.tolist()}).",
+            stacklevel=4,
+        )
+    return pairs if as_pairs and not as_rows else rows
+
+
+def _as_rows(tensor: Tensor, dim: int | None) -> Tensor:
+    if tensor.shape == (2,):
+        return tensor[:, None].repeat(1, dim or 1)
+    if dim != 2 and tensor.shape == (dim, 2):
+        return tensor.T
+    if tensor.ndim != 2 or len(tensor) != 2 or dim not in (None, tensor.shape[1]):
+        raise ValueError(
+            f"bounds have shape {tuple(tensor.shape)}. Pass 2 x {dim or 'd'}: a row of lower "
+            "limits, then a row of upper limits."
+        )
+    return tensor
+
+
+def _opened(limits: Any) -> Any:
+    """A pair of limits, or of rows of them, with infinity for each `None`."""
+
+    def filled(side: Any, infinity: float) -> Any:
+        if isinstance(side, list | tuple):
+            return [filled(limit, infinity) for limit in side]
+        return infinity if side is None else side
+
+    if limits is None:
+        return OPEN
+    is_pair = isinstance(limits, list | tuple) and len(limits) == 2
+    return list(map(filled, limits, OPEN)) if is_pair else limits
