@@ -237,7 +237,8 @@ class Prior:
         """
         home, periodic = self.unturned(), self._periods > 0
         # Of the turns with this seam, it is the one whose middle is within the declared turn.
-        lower = home.wrap(seams + self._periods / 2) - self._periods / 2
+        middle = seams.where(periodic, 0.0) + self._periods / 2
+        lower = seams + (home.wrap(middle) - middle)
         moves = periodic & ((lower - home.support[0]).abs() > FULL * self._periods)
         if not moves.any():
             return home

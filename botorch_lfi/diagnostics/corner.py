@@ -1,6 +1,6 @@
 """The corner plot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from ..validation.extras import optional
-from ..validation.inputs import as_column
 from .uncertainty import Uncertainty
 
 BLUE, RED, GREY = "#1f5fa8", "#d1402f", "#444444"
@@ -19,9 +18,7 @@ def corner(
 ) -> Any:
     """Marginals with their 90% bands, and each pair's 50% and 90% regions with the evaluations."""
     plt, d = optional("matplotlib.pyplot", "plot"), len(names)
-    if truth is not None:
-        listed = [truth[name] for name in names] if isinstance(truth, Mapping) else truth
-        truth = as_column(listed, d, "truth").tolist()
+    truth = None if truth is None else truth.tolist()
     draws, points = uncertainty.draws.cpu().numpy(), evaluated.cpu().numpy()
     ends = np.quantile(draws, [0.001, 0.999], axis=0)
     if truth is not None:

@@ -16,7 +16,7 @@ from ..design import Greedy
 from ..design.base import Design, Rule
 from ..design.rules import check_rule
 from ..diagnostics.verdict import Check
-from ..models.options import check_model
+from ..models.options import check_options
 from ..posteriors.base import Posterior
 from ..prior import Prior
 from ..validation.labels import Data, arrange
@@ -77,6 +77,7 @@ class Method(ABC):
             )
         for piece in (model, acquisition, design, *getattr(design, "rules", ())):
             kind = getattr(piece, "func", piece)
+            check_options(piece)
             if (reads := getattr(kind, "reads", self.reads)) != self.reads:
                 raise TypeError(
                     f"{getattr(kind, '__name__', kind)} is for {reads}, and {type(self).__name__} "
@@ -110,10 +111,6 @@ class Method(ABC):
     def initial_size(self, dim: int) -> int:
         """How many points fill the prior before the model takes over."""
         return 4 * dim + 2 if dim > 2 else 10
-
-    def check(self, prior: Prior) -> None:
-        """Refuses a model that cannot be built, before any simulation is paid for."""
-        check_model(self.model)
 
     def arrange(self, output: Data, source: str) -> np.ndarray:
         """Unpacked outputs as an array, with any labels matched to those of the observed data."""

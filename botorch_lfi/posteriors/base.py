@@ -8,6 +8,7 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -32,7 +33,8 @@ from ..sampling.ascent import peak
 from ..sampling.mcmc import Chains, Population, Sampler, run_chains
 from ..sampling.smc import Particles, Target, temper
 from ..storage import saving
-from ..validation.inputs import as_count
+from ..validation.extras import optional
+from ..validation.inputs import as_column, as_count
 
 logger = logging.getLogger(__name__)
 
@@ -120,7 +122,7 @@ class Posterior(ABC):
         chains = self._run(n, sampler, as_count(seed, "seed", 0))
         if not (check := checks.mixed(chains)).passed:
             warnings.warn(str(check), stacklevel=2)
-        return chains
+        return self._in_declared_turn(chains)
 
     @property
     def verdict(self) -> Verdict:
@@ -130,7 +132,8 @@ class Posterior(ABC):
     def summary(self) -> Summary:
         """The verdict, and a table of the estimates with their computational uncertainty."""
         failed = self.provenance.failed
-        return Summary.of(self._chains, self.uncertainty(), failed, self.diagnostics())
+        summary = Summary.of(self._chains, self.uncertainty(), failed, self.diagnostics())
+        return self._about_declared_turn(summary)
 
     def uncertainty(self) -> Uncertainty:
         """How far the means, standard deviations and marginals could move with more evaluations.
@@ -166,7 +169,7 @@ class Posterior(ABC):
     def mode(self) -> Tensor:
         """The `d` parameters at which the density, in the user's units, is highest."""
         with threads_for(self.predictor.size):
-            return peak(self.log_prob, self.prior, self._draws)
+            return self.prior.unturned().wrap(peak(self.log_prob, self.prior, self._draws))
 
     def log_evidence(self) -> Evidence:
         """The log of the prior's average of `exp(log_likelihood)`, with a standard error.
@@ -185,11 +188,22 @@ class Posterior(ABC):
         Args:
             truth: `d` parameters to mark, as a list or by name.
         """
+        if truth is not None:
+            truth = as_column(self.prior.points(truth, "truth").flatten(), self.prior.dim, "truth")
         return corner(self.prior.names, self.uncertainty(), self.predictor.train_X, truth)
 
-    def to_arviz(self) -> Any:
-        """The chains behind `summary`, for ArviZ. For others, use `mcmc(...).to_arviz()`."""
-        return self._chains.to_arviz()
+    def to_pandas(self, n: int = 4000, *, seed: int | None = None) -> Any:
+        """The draws of `sample` as a table, with a column for each parameter, fixed ones too."""
+        pandas, draws = optional("pandas", "export"), self.prior.complete(self.sample(n, seed=seed))
+        return pandas.DataFrame(draws.cpu().numpy(), columns=list(self.prior.all_names))
+
+    def to_arviz(self, *, rename: Mapping[str, str] | None = None) -> Any:
+        """The chains behind `summary`, for ArviZ. For others, use `mcmc(...).to_arviz()`.
+
+        Args:
+            rename: New names for any of the parameters, such as one that ArviZ cannot hold.
+        """
+        return self._in_declared_turn(self._chains).to_arviz(rename=rename)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the posterior as JSON, for `load_posterior`."""
@@ -203,7 +217,10 @@ class Posterior(ABC):
             "model": self._model_record,
             "prior": recipes,
             "names": prior.names,
-            "support": prior.support,
+            "all_names": prior.all_names,
+            "fixed": list(prior.fixed.items()),
+            "periodic": prior.periodic,
+            "support": prior.unturned().support,
             "box": prior.bounds,
             "logarithmic": prior.box.logarithmic,
             "seed": self.provenance.seed,
@@ -318,6 +335,15 @@ class Posterior(ABC):
     @property
     def _target(self) -> Target:
         return self.predictor.target(self.log_prob, self.prior)
+
+    def _in_declared_turn(self, chains: Chains) -> Chains:
+        return replace(chains, draws=self.prior.unturned().wrap(chains.draws))
+
+    def _about_declared_turn(self, summary: Summary) -> Summary:
+        """An angle's mean lies in the user's turn. Its quantiles stay beside it, past any seam."""
+        turns = self.prior.unturned().wrap(summary.mean) - summary.mean
+        moved = {key: getattr(summary, key) + turns for key in ("mean", "mean_interval", "quantiles")}
+        return replace(summary, **moved)
 
     def _predictor(self, model: Model) -> Predictor:
         return predictor_of(model)

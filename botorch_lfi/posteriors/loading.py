@@ -109,7 +109,11 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
         blocks = record["prior"]
         spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]
         spec = blocks[0] if len(blocks) == 1 else spec
-    prior = Prior(spec, bounds=record["support"], names=record["names"]).to(device)
+    prior = Prior(spec, record["support"], record["names"], periodic=record.get("periodic"))
+    if record.get("fixed"):
+        prior = prior.holding(record["all_names"], dict(record["fixed"]))
+    # The box of a periodic parameter is the turn that the model was fitted in.
+    prior = prior.to(device).turned(record["box"][0]) if record.get("periodic") else prior.to(device)
     prior.box = Box(record["box"], record["logarithmic"])
     posterior = _POSTERIORS[record["kind"]](model.eval(), prior, **record["options"])
     if isinstance(posterior, PointwisePosterior):

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -36,14 +37,28 @@ class Chains:
     ess: Tensor
     names: tuple[str, ...]
 
-    def to_arviz(self) -> Any:
-        """ArviZ's container, with a `chain x draw` variable for each parameter."""
-        arviz = optional("arviz", "export")
-        variables = dict(zip(self.names, self.draws.movedim(-1, 0).cpu().numpy(), strict=True))
+    def to_arviz(self, *, rename: Mapping[str, str] | None = None) -> Any:
+        """ArviZ's container, with a `chain x draw` variable for each parameter.
+
+        Args:
+            rename: New names for any of the parameters, such as one that ArviZ cannot hold.
+        """
+        arviz, rename = optional("arviz", "export"), rename or {}
+        newer = int(arviz.__version__.split(".")[0]) >= 1
+        names = [rename.get(name, name) for name in self.names]
+        if len(set(names)) < len(names) or not set(rename) <= set(self.names):
+            raise ValueError(f"rename={rename}. Give different names to some of {self.names}.")
+        for old, name in zip(self.names, names, strict=True):
+            # Its axes would silently take the variable's place; and in its trees, "/" is a path.
+            if name in ("chain", "draw") or (newer and "/" in name):
+                remedy = {**rename, old: name.replace("/", "_") + "_" * ("/" not in name)}
+                raise ValueError(
+                    f"ArviZ cannot hold a parameter named {name!r}. Pass rename={remedy}."
+                )
+        variables = dict(zip(names, self.draws.movedim(-1, 0).cpu().numpy(), strict=True))
         with warnings.catch_warnings():
             # It takes many short chains, which is what a population is, for swapped axes.
             warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
-            newer = int(arviz.__version__.split(".")[0]) >= 1
             return arviz.from_dict({"posterior": variables} if newer else variables)
 
 

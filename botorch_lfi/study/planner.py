@@ -31,6 +31,7 @@ from ..prior import Prior
 from ..storage.ledger import Evaluation, Event, Ledger
 from .fitting import build, fitted
 from .monitor import is_about, is_due, measured
+from .rehearsal import rehearse
 from .results import ACCIDENTS, IMPOSSIBLE, Outcome, Results, outcome_of
 from .review import reviewed
 from .search import Search
@@ -105,7 +106,10 @@ class Planner:
             )
         if self._posterior is None or self._posterior[0] is not results:
             with threads_for(len(results.train_X)):
-                posterior, _, _ = self._learn(results, self._last_fit().to_refine())
+                fit = self._last_fit().to_refine()
+                posterior, _, _ = self._learn(results.turned(self._turned_prior()), fit)
+                if turned := _turned_from(posterior):
+                    posterior, _, _ = self._learn(results.turned(turned), fit.to_search())
                 posterior, notes = posterior.checked()
                 if self._at_box_edge(posterior).any():
                     notes += (str(inside(posterior.particles.X, posterior.prior)),)
@@ -119,8 +123,12 @@ class Planner:
         pending = self.points(self.ledger.pending())
         record: Event = {}
         with threads_for(len(results.train_X)), seeded(derive(self.seed, _DESIGN, first)):
+            if not self.ledger.evaluations:
+                rehearse(self.method, self.prior)
             if (X := self._before_model(results, pending, q)) is None:
-                X, record = self._design(results, pending, q)
+                turned = self._turned_prior()
+                X, record = self._design(results.turned(turned), turned.wrap(pending), q)
+                X = self.prior.wrap(X)
         proposals = [
             {"id": i, "x": x, "seed": derive(self.seed, _CALL, i)} for i, x in enumerate(X, first)
         ]
@@ -151,7 +159,7 @@ class Planner:
         if self._extra_points is None and len(results.train_X) >= size // 2:
             with seeded(0), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # The model that is fitted will give them.
-                model = build(self.method, results.training(), self.prior.covering(results.X))
+                model = build(self.method, results.training(), results.covered_by(self.prior))
             self._extra_points = getattr(unwrapped(model), "extra_initial_points", 0)
         return size + (self._extra_points or 0)
 
@@ -190,7 +198,7 @@ class Planner:
             step=step,
             X_tried=results.X,
         )
-        memory, found = self._recall("design") or {}, {}
+        memory, found = self._recall("design") or {}, dict[str, Any]()
         if search and (focus := focus_of(posterior.model)):
             X = torch.cat([X, search.climbs(state.with_pending(X), focus, q - len(X))])
             found = {"search": search.record}
@@ -207,6 +215,10 @@ class Planner:
             "monitoring": monitored - learned,
             "designing": time.perf_counter() - monitored + start - begun,
         }
+        if turned := _turned_from(posterior):
+            # The restarts in progress, like the hyperparameters, are in the old coordinates.
+            found.get("search", {}).pop("restarts", None)
+            found, fit = found | {"seams": turned.support[0]}, fit.to_search()
         record = {"step": state.step, "box": prior.bounds, "fit": asdict(fit), "design": memory}
         return X, record | found | {"monitor": monitor, "seconds": seconds}
 
@@ -214,7 +226,7 @@ class Planner:
         design = self.method.design
         if not design.adaptive or self.method.heights(results.train_Y) is None:
             return None
-        prior = self.prior.covering(results.X)
+        prior = results.covered_by(self.prior)
         return Search(self.ledger, results, prior, getattr(design, "exploration", 0))
 
     def _monitor(self, posterior: Posterior, results: Results) -> Event:
@@ -231,7 +243,7 @@ class Planner:
 
     def _learn(self, results: Results, last: Fit) -> tuple[Posterior, Fit, Feasibility | None]:
         """The posterior, its fit, and where evaluations succeed at all."""
-        prior, size = self.prior.covering(results.X), len(results.X)
+        prior, size = results.covered_by(self.prior), len(results.X)
         with seeded(derive(self.seed, _FIT, size)):
             try:
                 model, fit = fitted(self.method, results.training(), prior, last)
@@ -261,12 +273,24 @@ class Planner:
         cut = prior.bounds != prior.support
         return prior.at_box_edge(posterior.particles.X) if cut.any() else cut
 
+    def _turned_prior(self) -> Prior:
+        """The prior as the models see it, with its seams away from the posterior."""
+        prior, seams = self.prior, self._recall("seams")
+        return prior if seams is None else prior.turned(prior.support.new_tensor(seams))
+
     def _last_fit(self) -> Fit:
         return Fit(**self._recall("fit") or {"hyperparameters": {}})
 
     def _recall(self, key: str) -> Any:
         """From the latest batch that has it."""
         return next((batch[key] for batch in reversed(self.ledger.batches) if key in batch), None)
+
+
+def _turned_from(posterior: Posterior) -> Prior | None:
+    """Its prior with new seams, if it lies on the seam of a periodic parameter."""
+    prior = posterior.prior
+    turned = prior.turned_from(posterior.particles.X) if prior.periodic else prior
+    return None if turned is prior else turned
 
 
 def _climbing(posterior: Posterior) -> bool:

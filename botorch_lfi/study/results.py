@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections import Counter
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..diagnostics.summary import IMPOSSIBLE
 from ..methods.base import Method, Score
 from ..numerics.seeding import derive, seeded
+from ..prior import Prior
 from ..storage.ledger import Evaluation
 from ..validation.labels import shown
 
@@ -109,6 +111,7 @@ class Results:
         self.train_ids = [i for i, outcome in zip(ids, outcomes, strict=True) if outcome.score]
         self.ids, self.X, self.causes = ids, X, [outcome.cause for outcome in outcomes]
         self._outcomes, self._impossible = outcomes, method.impossible
+        self._seams: Tensor | None = None
         scores = [outcome.score for outcome in outcomes if outcome.score]
         self.train_X = X[self.having(None)]
         self._values = X.new_zeros(0, 1)
@@ -118,6 +121,19 @@ class Results:
         log_yields = X.new_tensor([outcome.log_yield for outcome in outcomes if outcome.score])
         self.train_Y = self._values + log_yields[:, None]
         self.train_Yvar = _variances([score.variance for score in scores], X)
+
+    def turned(self, prior: Prior) -> Results:
+        """The same, with each periodic parameter in the turn that `prior` has for it."""
+        if not prior.periodic:
+            return self
+        turned = copy.copy(self)
+        turned.X, turned.train_X = prior.wrap(self.X), prior.wrap(self.train_X)
+        turned._seams = prior.support[0]
+        return turned
+
+    def covered_by(self, prior: Prior) -> Prior:
+        """`prior` in the turn that these points are in, with a box that takes them in."""
+        return (prior if self._seams is None else prior.turned(self._seams)).covering(self.X)
 
     def training(self) -> TrainingData:
         """Copies of those with a finite value."""

@@ -37,6 +37,7 @@ AT_THE_MODE = 10  # The evaluations whose raw outputs a method gets to check.
 
 def reviewed(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> Posterior:
     """The posterior, with the track record of its model."""
+    results = results.turned(posterior.prior)
     with seeded(derive(posterior.provenance.seed, 0, 5)):
         heights = posterior.log_prob(results.train_X)
         track = _tested(posterior, heights, results, ledger, method)

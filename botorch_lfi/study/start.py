@@ -36,13 +36,14 @@ class Start:
         if hasattr(start, "keys"):
             beliefs = {str(name): start[name] for name in start.keys()}  # noqa: SIM118
         else:
-            point = as_tensor(start, "start").squeeze()
-            if point.numel() != prior.dim or point.ndim > 1:
+            try:
+                (point,) = prior.read(start, "start").reshape(-1, prior.dim)
+            except ValueError as error:
                 raise ValueError(
                     f"start={start!r:.80}. Pass one number for each of {prior.names}, or a dict "
                     "that gives some of them a number or a (low, high) range."
-                )
-            beliefs = dict(zip(prior.names, point.reshape(-1), strict=True))
+                ) from error
+            beliefs = dict(zip(prior.names, point, strict=True))
         found = cls(_limits(beliefs, prior))
         with seeded(0):
             if not len(found._allowed(prior, found._centres(prior, 4096))):
@@ -95,7 +96,7 @@ def _log_uniform(low: float, high: float, like: Tensor) -> Tensor:
 
 def _limits(beliefs: Mapping[str, Any], prior: Prior) -> Tensor:
     """`2 x d`, with each range cut to the prior's support."""
-    if unknown := [name for name in beliefs if name not in prior.names]:
+    if unknown := [name for name in beliefs if name not in prior.all_names]:
         raise ValueError(f"start has the name {unknown[0]!r}. The parameters are {prior.names}.")
     columns = []
     for name, (lower, upper) in zip(prior.names, prior.support.T.tolist(), strict=True):
@@ -106,6 +107,9 @@ def _limits(beliefs: Mapping[str, Any], prior: Prior) -> Tensor:
         given = f"start gives {name!r} {values[0] if len(values) == 1 else tuple(values)}"
         if len(values) not in (1, 2) or not -math.inf < values[0] <= values[-1] < math.inf:
             raise ValueError(f"{given}. Pass a finite number, or a finite (low, high) range.")
+        if name in prior.periodic:
+            turns = math.floor((sum(values) / len(values) - lower) / (upper - lower))
+            values = [value - turns * (upper - lower) for value in values]
         if values[0] > upper or values[-1] < lower:
             raise ValueError(
                 f"{given}, which is outside the prior. Choose it between {lower:g} and {upper:g}."
