@@ -20,6 +20,7 @@ from ..models.options import check_options
 from ..posteriors.base import Posterior
 from ..prior import Prior
 from ..validation.labels import Data, arrange
+from ..validation.limits import check_size
 from ..validation.observed import Observation
 
 
@@ -77,7 +78,6 @@ class Method(ABC):
             )
         for piece in (model, acquisition, design, *getattr(design, "rules", ())):
             kind = getattr(piece, "func", piece)
-            check_options(piece)
             if (reads := getattr(kind, "reads", self.reads)) != self.reads:
                 raise TypeError(
                     f"{getattr(kind, '__name__', kind)} is for {reads}, and {type(self).__name__} "
@@ -111,6 +111,12 @@ class Method(ABC):
     def initial_size(self, dim: int) -> int:
         """How many points fill the prior before the model takes over."""
         return 4 * dim + 2 if dim > 2 else 10
+
+    def check(self, prior: Prior) -> None:
+        """Refuses misspelt options, and more parameters than the models can take."""
+        check_size(0, prior.dim)
+        for piece in (self.model, self.acquisition, *getattr(self.design, "rules", ())):
+            check_options(piece)
 
     def arrange(self, output: Data, source: str) -> np.ndarray:
         """Unpacked outputs as an array, with any labels matched to those of the observed data."""

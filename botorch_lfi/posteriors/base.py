@@ -342,7 +342,9 @@ class Posterior(ABC):
     def _about_declared_turn(self, summary: Summary) -> Summary:
         """An angle's mean lies in the user's turn. Its quantiles stay beside it, past any seam."""
         turns = self.prior.unturned().wrap(summary.mean) - summary.mean
-        moved = {key: getattr(summary, key) + turns for key in ("mean", "mean_interval", "quantiles")}
+        moved = {
+            key: getattr(summary, key) + turns for key in ("mean", "mean_interval", "quantiles")
+        }
         return replace(summary, **moved)
 
     def _predictor(self, model: Model) -> Predictor:

@@ -113,7 +113,9 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
     if record.get("fixed"):
         prior = prior.holding(record["all_names"], dict(record["fixed"]))
     # The box of a periodic parameter is the turn that the model was fitted in.
-    prior = prior.to(device).turned(record["box"][0]) if record.get("periodic") else prior.to(device)
+    prior = (
+        prior.to(device).turned(record["box"][0]) if record.get("periodic") else prior.to(device)
+    )
     prior.box = Box(record["box"], record["logarithmic"])
     posterior = _POSTERIORS[record["kind"]](model.eval(), prior, **record["options"])
     if isinstance(posterior, PointwisePosterior):

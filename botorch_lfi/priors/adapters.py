@@ -73,7 +73,7 @@ class Drawer:
         options: dict[str, Any] = {"size": size} if self._by_size else {}
         if self._generator:
             options[self._generator] = (
-                seed if self._generator == "seed" else np.random.default_rng(seed)
+                seed % 2**32 if self._generator == "seed" else np.random.default_rng(seed)
             )
         stock = self._generator and type(self.distribution).__module__.startswith("scipy.")
         with nullcontext() if stock else _seeded_globals(seed):
@@ -96,6 +96,29 @@ class HostDensity:
         with np.errstate(all="ignore"):
             values = to_array(getattr(self.distribution, str(name))(points))
             return (np.log(values) if name == "pdf" else values).reshape(len(x), -1).sum(-1)
+
+
+def one_turn(vonmises: Any) -> Any:
+    """scipy draws a von Mises from (-pi, pi) whatever its scale, which suits only a scale of 1."""
+    (kappa,), loc, scale = vonmises.dist._parse_args(*vonmises.args, **vonmises.kwds)
+    return vonmises if np.all(scale == 1) else _ScaledVonMises(kappa, loc, scale)
+
+
+@dataclass(frozen=True)
+class _ScaledVonMises:
+    kappa: float
+    loc: float
+    scale: float
+
+    def support(self) -> tuple[float, float]:
+        return self.loc - np.pi * self.scale, self.loc + np.pi * self.scale
+
+    def rvs(self, size: int, random_state: Any) -> np.ndarray:
+        angles = stats.vonmises.rvs(self.kappa, size=size, random_state=random_state)
+        return self.loc + self.scale * angles
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        return stats.vonmises.logpdf(x, self.kappa, self.loc, self.scale)
 
 
 def _is_kde(distribution: Any) -> bool:

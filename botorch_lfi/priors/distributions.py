@@ -18,9 +18,9 @@ from torch.distributions import Distribution, Transform, constraints
 
 from ..numerics.seeding import next_seed
 from ..validation.labels import to_array
-from .adapters import DENSITIES, SAMPLERS, TRIAL, Drawer, HostDensity, first_method
+from .adapters import DENSITIES, SAMPLERS, TRIAL, Drawer, HostDensity, first_method, one_turn
 from .bounds import as_bounds
-from .supports import declared, found_edges, is_circular, limits_of
+from .supports import declared, found_edges, is_circular, limits_of, log_density
 
 FEW, MANY = 16, 2048  # Draws for a first look, and for a second at what is not a library's.
 LIBRARIES = "torch.", "pyro.", "scipy."
@@ -201,14 +201,14 @@ class Flat:
                 f"A uniform prior needs finite bounds, not {bounds.tolist()}. For an unbounded "
                 "parameter, pass a distribution such as Normal(0.0, 1.0)."
             )
-        self.support = bounds
+        self.support, self._log_height = bounds, -bounds.diff(dim=0).log().sum()
 
     def sample(self, n: int) -> Tensor:
         lower, upper = self.support
         return lower + (upper - lower) * torch.rand_like(lower.expand(n, -1))
 
     def log_prob(self, X: Tensor) -> Tensor:
-        return -self.support.diff(dim=0).log().sum().expand(len(X))
+        return self._log_height.expand(len(X))
 
     def to(self, device: torch.device) -> Flat:
         return Flat(self.support.to(device))
@@ -242,7 +242,7 @@ class TorchBlock:
         return self._drawer.raw(n, next_seed()) if self._drawer else self.distribution.sample((n,))
 
     def log_prob(self, X: Tensor) -> Tensor:
-        values = self.distribution.log_prob(X.reshape(len(X), *self.shape).to(self.dtype))
+        values = log_density(self.distribution, X.reshape(len(X), *self.shape).to(self.dtype))
         return values.to(X).reshape(len(X), -1).sum(-1)
 
     def to(self, device: torch.device) -> TorchBlock:
@@ -262,7 +262,7 @@ class ScipyBlock:
         self.distribution = distribution
         family = getattr(getattr(distribution, "dist", None), "name", None)
         self.circular = family in ("vonmises", "wrapcauchy")
-        own = _one_turn(distribution) if family == "vonmises" else distribution
+        own = one_turn(distribution) if family == "vonmises" else distribution
         self._drawer = Drawer(own)
         first = own.rvs(size=FEW, random_state=0) if self._drawer.is_scipys else None
         raw = to_array(self._drawer.raw(FEW, 0) if first is None else first)
@@ -301,12 +301,6 @@ class ScipyBlock:
         moved = copy.copy(self)
         moved.support = self.support.to(device)
         return moved
-
-
-def _one_turn(vonmises: Any) -> Any:
-    """scipy draws from (-pi, pi) whatever the scale, which is right only for a scale of 1."""
-    shapes, loc, scale = vonmises.dist._parse_args(*vonmises.args, **vonmises.kwds)
-    return vonmises if np.all(scale == 1) else stats.vonmises_line(*shapes, loc, scale)
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def chosen(periodic: Any, names: Sequence[str]) -> list[str]:
     items = [periodic] if isinstance(periodic, str | Integral) else list(periodic)
     if len(items) == len(names) and all(isinstance(item, bool | np.bool_) for item in items):
         return [name for name, flag in zip(names, items, strict=True) if flag]
-    known = dict(enumerate(names)) | {name: name for name in names}
+    known: dict[Any, str] = dict(enumerate(names)) | {name: name for name in names}
     if strays := [item for item in items if item not in known or isinstance(item, bool)]:
         raise ValueError(f"periodic has {strays[0]!r}. The parameters are {shown(names)}.")
     return [known[item] for item in items]

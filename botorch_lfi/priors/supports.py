@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
+from ..numerics.seeding import seeded
+from ..validation.inputs import as_tensor
+
 WRAPPERS = "Independent", "ExpandedDistribution", "MaskedDistribution"
 CIRCULAR = "VonMises", "SineBivariateVonMises", "SineSkewed"  # Of torch and pyro.
 HALVINGS = 60  # Of the gap in which an edge lies: to the last digit of a float64.
@@ -47,6 +50,26 @@ def limits_of(distribution: Any, like: Tensor) -> tuple[Tensor, Tensor]:
             limits, base = _image(transform, limits, base), transform(base)
         return limits
     return _ends(declared(distribution), like)
+
+
+def log_density(distribution: Any, X: Tensor) -> Tensor:
+    """Its `log_prob`, in which no component of a mixture counts beyond its own support."""
+    if not isinstance(distribution, D.MixtureSameFamily):
+        return distribution.log_prob(X)
+    parts, events = distribution.component_distribution, len(distribution.event_shape)
+    with seeded(0):
+        lower, upper = limits_of(parts, X.detach().double())
+    if (lower == lower.amin()).all() and (upper == upper.amax()).all():
+        return distribution.log_prob(X)
+    X = X.unsqueeze(-1 - events)
+    inside = (lower < X) & (upper > X)
+    # Outside, a component's formula may give NaN, or a number that is no density.
+    harmless = torch.where(
+        upper.isinf(), lower + 1, torch.where(lower.isinf(), upper - 1, (lower + upper) / 2)
+    )
+    values = parts.log_prob(torch.where(inside, X, harmless.nan_to_num(0, 0, 0).to(X)))
+    values = values.where(inside.reshape(*values.shape, -1).all(-1), -math.inf)
+    return (values + distribution.mixture_distribution.logits).logsumexp(-1)
 
 
 def is_circular(distribution: Any) -> bool:
@@ -118,7 +141,7 @@ def _ends(constraint: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     pair = constraint() if callable(constraint) and not hasattr(constraint, "check") else constraint
     if not (hasattr(pair, "__len__") and len(pair) == 2):
         pair = getattr(pair, "lower_bound", -math.inf), getattr(pair, "upper_bound", math.inf)
-    lower, upper = (torch.as_tensor(x, dtype=like.dtype, device=like.device) for x in pair)
+    lower, upper = (as_tensor(x, "support", like.device) for x in pair)
     return lower, upper
 
 
