@@ -236,7 +236,8 @@ def _from_table(table: Table, like: Data, what: str) -> np.ndarray:
                 return _from_dict(table.parts(), like, what)
         like = Table.of(names_of(like))
     if not isinstance(like, Table):
-        return _floats(table.values, what)
+        whole = len(shape_of(like)) == 1 and (table.values.size,) == shape_of(like)
+        return _floats(table.values.reshape(-1) if whole else table.values, what)
     ours, rows = like.columns, like.rows
     if table.values.ndim == 1 and rows and like.values.shape[-1] == 1:
         ours, rows = rows, None  # A series stands for a table of one column.
