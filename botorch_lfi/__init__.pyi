@@ -21,6 +21,7 @@ from .acquisition.lookahead import Integrated as Integrated
 from .acquisition.lookahead import Pointwise as Pointwise
 from .acquisition.summaries import SummaryVariance as SummaryVariance
 from .estimate import Estimate as Estimate
+from .execution.program import Program as Program
 from .methods.discrepancy import Discrepancy as Discrepancy
 from .methods.log_likelihood import LogLikelihood as LogLikelihood
 from .methods.log_likelihood import SyntheticLikelihood as SyntheticLikelihood

@@ -18,7 +18,6 @@ Estimator = Callable[[Tensor, Tensor, int, int], Tensor]
 
 LOG_2PI = math.log(2 * math.pi)
 CENSORED_FROM = 0.99
-CONSTANT = 1e-12  # A summary whose spread is this share of its size varies by rounding alone.
 
 
 def plain(distance: Tensor, log_det: Tensor, n: int, p: int) -> Tensor:
@@ -54,16 +53,6 @@ def least_repeats(estimator: Estimator, p: int, shrinkage: float) -> int:
     return p + (3 if estimator is unbiased_log_density else 4)
 
 
-def constant_gaps(summaries: Tensor, observed: Tensor) -> Tensor:
-    """How far each of `n x p` summaries that does not vary is from the observed one; else 0.
-
-    It has no density, so it must match: the gap is in thousandths of its size.
-    """
-    sd, mean = torch.std_mean(summaries, 0)
-    size = observed.abs().maximum(mean.abs()).clamp_min(1e-300)
-    return torch.where(sd > CONSTANT * mean.abs(), 0.0, 1e3 * (observed - mean) / size)
-
-
 def log_likelihood(
     summaries: Tensor, observed: Tensor, estimator: Estimator, shrinkage: float, resamples: int
 ) -> tuple[Tensor, Tensor]:
@@ -73,8 +62,10 @@ def log_likelihood(
     """
     n = len(summaries)
     sd, mean = torch.std_mean(summaries, 0)
-    varies = sd > CONSTANT * mean.abs()
-    mismatch = constant_gaps(summaries, observed)[~varies].square().sum() / 2
+    varies = sd > 1e-12 * mean.abs()
+    # A summary that does not vary has no density. It must match, to a thousandth of its size.
+    size = observed.abs().maximum(mean.abs()).clamp_min(1e-300)
+    mismatch = (1e3 * (observed - mean) / size)[~varies].square().sum() / 2
     Z, target = (((x - mean) / sd)[..., varies] for x in (summaries, observed))
     p = Z.shape[-1]
 

@@ -91,7 +91,9 @@ class Arguments:
         whole[..., [name not in self.fixed for name in self.names]] = theta
         if self.positional is None:
             return [whole], extras
-        named = dict(zip(self.names, whole.T.copy(), strict=True))
+        named: dict[str, Any] = dict(zip(self.names, whole.T.copy(), strict=True))
+        if theta.ndim == 1:
+            named |= self.fixed  # As they were given: a count stays a whole number.
         return [named.pop(name) for name in self.positional], named | extras
 
     def __str__(self) -> str:

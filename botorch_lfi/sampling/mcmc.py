@@ -19,6 +19,9 @@ from .moves import LogDensity, Moves, accepts
 from .smc import Particles, Target
 
 LEAST_DRAWS = 16  # Of each chain, for R-hat and the effective sample size to mean something.
+EM_ITERATIONS = 12  # One mixture serves all the chains' steps, so it repays a close fit.
+# Steps between draws. The more parameters, the worse the mixture fits and the fewer are accepted.
+THINNING, THINNING_PER_PARAMETER = 8, 2
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,8 @@ class Population:
 
     def run(self, target: Target, particles: Particles, length: int) -> Tensor:
         U = particles.U
-        kernel = PopulationKernel(
-            target, Moves(U, iterations=12), self.thinning or 8 + 2 * U.shape[-1]
-        )
+        thinning = self.thinning or THINNING + THINNING_PER_PARAMETER * U.shape[-1]
+        kernel = PopulationKernel(target, Moves(U, EM_ITERATIONS), thinning)
         start = U[torch.arange(self.chains, device=U.device) % len(U)]
         with torch.no_grad():
             return drive(kernel, start, length, self.warmup).transpose(0, 1)

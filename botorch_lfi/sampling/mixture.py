@@ -7,6 +7,12 @@ import math
 import torch
 from torch import Tensor
 
+# A proposal with lighter tails than its target leaves chains stuck out there. So each Gaussian has
+# a copy that is this many times as wide and as rare, which wastes few proposals.
+WIDER, RARER = 2, 5
+RIDGE = 1e-6  # Of the pooled variances: enough for a Cholesky factor of points on a line.
+NEGLIGIBLE = -50  # A log-weight that adds nothing. Far lower ones are slow to exponentiate.
+
 
 class Mixture:
     """`k` Gaussians in `d` dimensions: `k` log-weights, `k x d` means, `k x d x d` Cholesky roots.
@@ -40,17 +46,17 @@ class Mixture:
             scatter = (shares[..., None] * gaps).mT @ gaps
             # One point's worth of the pooled scatter keeps small clusters from collapsing.
             pooled = scatter.sum(0) / len(X)
-            pooled = pooled + torch.diag(1e-6 * pooled.diagonal() + 1e-12 * spread.square())
+            pooled = pooled + torch.diag(RIDGE * pooled.diagonal() + 1e-12 * spread.square())
             covariances = (scatter + pooled) / (counts - d / 2).clamp_min(1)[:, None, None]
             mixture = cls(counts.log(), means, torch.linalg.cholesky_ex(covariances).L)
             shares = mixture._log_components(X).softmax(0)
         return mixture
 
     def with_wide_tails(self) -> Mixture:
-        """Gives a sixth of the weight to copies of twice the width."""
-        log_weights = torch.cat([self.log_weights, self.log_weights - math.log(5)])
+        """Gives a little of the weight to wider copies of the components."""
+        log_weights = torch.cat([self.log_weights, self.log_weights - math.log(RARER)])
         return Mixture(
-            log_weights, self.means.repeat(2, 1), torch.cat([self.roots, 2 * self.roots])
+            log_weights, self.means.repeat(2, 1), torch.cat([self.roots, WIDER * self.roots])
         )
 
     def sample(self, n: int) -> Tensor:
@@ -87,7 +93,7 @@ class Mixture:
         """`k x n` unnormalised responsibilities, and `n` log densities."""
         components = self._log_components(X)
         peak = components.amax(0)
-        shares = (components - peak).clamp_min_(-50).exp_()
+        shares = (components - peak).clamp_min_(NEGLIGIBLE).exp_()
         return shares, peak + shares.sum(0).log()
 
     def _log_components(self, X: Tensor) -> Tensor:

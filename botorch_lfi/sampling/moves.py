@@ -10,6 +10,17 @@ from .mixture import Mixture
 
 LogDensity = Callable[[Tensor], Tensor]
 
+# The points that a component needs for its mean and covariance to be more than noise.
+LEAST_POINTS, POINTS_PER_PARAMETER = 24, 8
+MOST_COMPONENTS = 32  # Each costs time in every step, and this many trace a curved ridge.
+CYCLE = 3  # One step in this many is differential evolution, which is accepted less often.
+# No one size of step suits every target, so sizes are log-uniform over a range, and cut at 1.
+# Half of the mixture's steps are cut, which makes them fresh draws; the smallest are a fifth.
+NUDGE_RANGE, FRESH = 25, 0.5
+# A fifth of the differences are longer than is best for a Gaussian, to cross between modes.
+DIFFERENCE_RANGE, LONGER = 30, 0.2
+GAUSSIAN_STEP = 2.38  # That best scale, over sqrt(2 d) (ter Braak and Vrugt, 2008).
+
 
 class Moves:
     """Two proposals built from a fixed population, so that each chain is a Markov chain.
@@ -26,21 +37,23 @@ class Moves:
     def __init__(self, population: Tensor, iterations: int) -> None:
         n, d = population.shape
         self.population = population
-        components = max(min(n // (8 * d + 24), 32), 1)
+        components = max(min(n // (POINTS_PER_PARAMETER * d + LEAST_POINTS), MOST_COMPONENTS), 1)
         self.mixture = Mixture.fit(population, components, iterations).with_wide_tails()
 
     def propose(self, U: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """`n x d` proposals, and the `n` log ratios q(U | proposal) / q(proposal | U)."""
         n, d = U.shape
         size, share = torch.rand(2, n, 1, dtype=U.dtype, device=U.device)
-        if step % 3 < 2:
-            proposal, log_prob = self.mixture.nudge(U, (25 ** (0.5 - size)).clamp_max(1))
+        if step % CYCLE < CYCLE - 1:
+            proposal, log_prob = self.mixture.nudge(U, (NUDGE_RANGE ** (FRESH - size)).clamp_max(1))
             return proposal, log_prob - self.mixture.log_prob(proposal)
         a, b = self.population[torch.randint(len(self.population), (2, n), device=U.device)]
         # Half of the moves change only some coordinates, which suits many dimensions.
         chosen = torch.rand_like(U)
         mask = (chosen < 2 * share) | (chosen == chosen.amin(-1, keepdim=True))
-        factor = (2.38 / math.sqrt(2 * d) * 30 ** (0.2 - size)).clamp_max(1)
+        factor = (GAUSSIAN_STEP / math.sqrt(2 * d) * DIFFERENCE_RANGE ** (LONGER - size)).clamp_max(
+            1
+        )
         return U + mask * factor * (a - b), torch.zeros_like(U[:, 0])
 
 

@@ -10,10 +10,24 @@ from torch import Tensor
 from ..prior import Prior
 from ..priors.box import Box
 from ..priors.scales import ScaledBox
-from .mixture import Mixture
+from .mixture import NEGLIGIBLE, Mixture
 from .moves import LogDensity, Moves, accepts
 
-MAX_STAGES = 100
+MAX_STAGES = 100  # Each narrows the particles by a fair factor, so more would pass float64's reach.
+EFFECTIVE = 0.4  # The share that a stage keeps. The usual half costs more stages, each with moves.
+# The rises that are tried: 12 decades, as a log density can be that steep, in steps of 1.4 times.
+RISE_DECADES, RISES = 12, 80
+EM_ITERATIONS = 2  # A stage's mixture is used for a few steps only, so a rough one will do.
+
+# The start. Its shares only have to leave no mode without particles; tempering does the rest.
+UNIFORM = 0.25  # The share of the uniform, which bounds the weights wherever the mass is.
+ANCHORS = 24  # Evaluations that get a Gaussian: three for each of the most modes that a frame has.
+EXTRA_NEIGHBOURS = 3  # Beyond `d`, that set the width of each: the fewest that span all directions.
+MOST_ELONGATION = 30  # Of such a Gaussian, whose neighbours may share a coordinate.
+LEAST_WIDTH, MOST_WIDTH = 1e-7, 0.2  # For repeated points; and so that most stays inside the cube.
+PRIOR_DRAWS = 256  # They give the prior's spread to within 5%.
+# Weights beside all the anchors': the prior is a fallback, and a frame's modes the best guess.
+PRIOR_WEIGHT, GUESS_WEIGHT = 1 / 4, 3
 
 
 @dataclass(frozen=True)
@@ -85,7 +99,7 @@ def temper(target: Target, size: int, steps: int) -> Particles:
         log_mass = log_mass + log_weights.logsumexp(0) - math.log(size)
         kept = resample(log_weights, size)
         U, log_q, log_p = U[kept], log_q[kept], log_p[kept]
-        moves = Moves(U, iterations=2)
+        moves = Moves(U, EM_ITERATIONS)
         for step in range(steps):
             new, log_ratio = moves.propose(U, step)
             new_q, new_p = start.log_prob(new), target(new)
@@ -107,40 +121,42 @@ def resample(log_weights: Tensor, n: int) -> Tensor:
 
 
 def _next_rise(log_ratio: Tensor, left: float) -> float:
-    """The largest rise in temperature that keeps an effective 40% of the live particles."""
-    rises = left * torch.logspace(-12, 0, 80, dtype=log_ratio.dtype, device=log_ratio.device)
-    weights = (rises[:, None] * (log_ratio - log_ratio.max())).clamp_min(-50).exp()
+    """The largest rise in temperature that leaves enough of the live particles effective."""
+    rises = left * torch.logspace(
+        -RISE_DECADES, 0, RISES, dtype=log_ratio.dtype, device=log_ratio.device
+    )
+    weights = (rises[:, None] * (log_ratio - log_ratio.max())).clamp_min(NEGLIGIBLE).exp()
     effective = weights.sum(1).square() / weights.square().sum(1)
-    enough = effective >= 0.4 * effective[0]
+    enough = effective >= EFFECTIVE * effective[0]
     return float((rises * enough).max())
 
 
 class _Start:
     """The uniform on the cube, a Gaussian like the prior, and Gaussians on good evaluations."""
 
-    UNIFORM = 0.25
-
     def __init__(self, target: Target) -> None:
         box, d = target.cube, target.prior.dim
         evaluated = box.transform(target.anchors).clamp(1e-9, 1 - 1e-9)
         heights = target(evaluated)
-        # A random choice that favours the highest, so that lesser modes have anchors too.
+        # A random choice that favours the highest, so that lesser modes have anchors too. Heights
+        # within one mode differ by some `d` nats, which sets how gently it does so.
         gumbel = -(-torch.rand_like(heights).log()).log()
-        centres = evaluated[(heights / (2 + d) + gumbel).topk(min(24, len(heights))).indices]
-        count = min(d + 3, len(evaluated))
+        centres = evaluated[(heights / (2 + d) + gumbel).topk(min(ANCHORS, len(heights))).indices]
+        count = min(d + EXTRA_NEIGHBOURS, len(evaluated))
         neighbours = evaluated[torch.cdist(centres, evaluated).topk(count, largest=False).indices]
         widths = (neighbours - centres[:, None]).square().mean(1).sqrt()
-        widths = widths.maximum(widths.mean(-1, keepdim=True) / 30).clamp(1e-7, 0.2)
+        widths = widths.maximum(widths.mean(-1, keepdim=True) / MOST_ELONGATION)
+        widths = widths.clamp(LEAST_WIDTH, MOST_WIDTH)
         prior_sd, prior_mean = torch.std_mean(
-            box.transform(target.prior.sample(256)).clamp(0, 1), 0
+            box.transform(target.prior.sample(PRIOR_DRAWS)).clamp(0, 1), 0
         )
         log_weights = heights.new_zeros(len(centres) + 1)
-        log_weights[-1] = math.log(len(centres) / 4)
+        log_weights[-1] = math.log(PRIOR_WEIGHT * len(centres))
         means = torch.cat([centres, prior_mean[None]])
         roots = torch.diag_embed(torch.cat([widths, prior_sd[None] + 1e-9]))
         if target.guesses is not None:
             guessed, covariances = target.guesses
-            share = math.log(3 * len(centres) / len(guessed))
+            share = math.log(GUESS_WEIGHT * len(centres) / len(guessed))
             log_weights = torch.cat([log_weights, torch.full_like(guessed[:, 0], share)])
             jitter = torch.diag_embed(1e-12 * covariances.diagonal(dim1=-2, dim2=-1))
             means = torch.cat([means, guessed])
@@ -149,9 +165,9 @@ class _Start:
 
     def sample(self, n: int) -> Tensor:
         U = self.mixture.sample(n)
-        return torch.where(torch.rand_like(U[:, :1]) < self.UNIFORM, torch.rand_like(U), U)
+        return torch.where(torch.rand_like(U[:, :1]) < UNIFORM, torch.rand_like(U), U)
 
     def log_prob(self, U: Tensor) -> Tensor:
         """Right inside the cube, which is all that matters: the target is zero outside."""
-        gaussians = self.mixture.log_prob(U) + math.log(1 - self.UNIFORM)
-        return gaussians.logaddexp(torch.full_like(gaussians, math.log(self.UNIFORM)))
+        gaussians = self.mixture.log_prob(U) + math.log(1 - UNIFORM)
+        return gaussians.logaddexp(torch.full_like(gaussians, math.log(UNIFORM)))

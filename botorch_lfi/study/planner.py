@@ -54,6 +54,7 @@ class Planner:
         self._posterior: tuple[Results, Posterior] | None = None
         self._last_model: Model | None = None
         self._extra_points: int | None = None
+        self._rehearsed = False
 
     @property
     def prior(self) -> Prior:
@@ -123,8 +124,6 @@ class Planner:
         pending = self.points(self.ledger.pending())
         record: Event = {}
         with threads_for(len(results.train_X)), seeded(derive(self.seed, _DESIGN, first)):
-            if not self.ledger.evaluations:
-                rehearse(self.method, self.prior)
             if (X := self._before_model(results, pending, q)) is None:
                 turned = self._turned_prior()
                 X, record = self._design(results.turned(turned), turned.wrap(pending), q)
@@ -161,6 +160,9 @@ class Planner:
                 warnings.simplefilter("ignore")  # The model that is fitted will give them.
                 model = build(self.method, results.training(), results.covered_by(self.prior))
             self._extra_points = getattr(unwrapped(model), "extra_initial_points", 0)
+        elif self._extra_points is None and not self._rehearsed:
+            rehearse(self.method, self.prior)
+            self._rehearsed = True
         return size + (self._extra_points or 0)
 
     def _told_start(self, results: Results, heights: Tensor | None) -> Start | None:

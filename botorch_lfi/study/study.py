@@ -83,7 +83,6 @@ class Study:
         if not isinstance(method, Method):
             raise TypeError(f"method={method!r:.60}. Pass an instance, such as LogLikelihood().")
         prior = Prior(prior) if device is None else Prior(prior).to(as_device(device))
-        check_size(0, prior.dim)
         method.check(prior)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
         self.method, start = method, None if start is None else Start.of(start, prior)
