@@ -1,17 +1,17 @@
 """Reads a saved posterior. The file can only name classes from the lists here."""
 
+import copy
 import json
+import math
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import pyro.distributions
 import torch
 from botorch.models.model import Model
-from scipy import stats
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .. import gp
 from ..diagnostics.summary import FailedEvaluations
@@ -20,15 +20,18 @@ from ..diagnostics.verdict import Check
 from ..models.contract import unwrapped
 from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
+from ..models.factory import build_model
 from ..models.feasibility import FailureRegion, Feasibility
 from ..models.frame import Frame
 from ..models.log_likelihood import LogLikelihoodGP
+from ..models.stock import predictor_of
 from ..models.summaries.model import SummaryGP
 from ..models.warps import CoreCompression, Warp
 from ..prior import Prior
 from ..priors.box import Box
 from ..storage.migration import upgraded
-from ..storage.saving import FORMAT, VERSION
+from ..storage.recipes import decoded
+from ..storage.saving import FORMAT, VERSION, probes
 from ..thresholds import Gaussian
 from ..validation.inputs import Device, as_device, as_file
 from .base import Posterior, Provenance
@@ -40,6 +43,8 @@ from .summaries import SummaryPosterior
 
 __all__ = ["load_posterior"]
 
+# Gaps between a rebuilt model's predictions and the saved ones: rounding; and worth no warning.
+SAME, ALIKE = 1e-9, 1e-4
 _PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
     kind.__name__: kind
     for kind in (
@@ -59,6 +64,7 @@ def load_posterior(
     *,
     prior: Any = None,
     model: Callable[..., Model] | None = None,
+    posterior: Callable[..., Posterior] | None = None,
     device: Device = None,
 ) -> Posterior:
     """Opens a file from `posterior.save`. It needs no simulator, and runs no code from the file.
@@ -66,8 +72,9 @@ def load_posterior(
     Args:
         path: The file.
         prior: Needed only if the prior has a constraint, or a distribution of your own.
-        model: Needed only if the model, or a part of it such as its kernel, is not ours: builds
-            it from `train_X`, `train_Y` and, if it had them, `train_Yvar`.
+        model: Needed only if the model, or a part of it such as its kernel, is not ours: the
+            class or function that built it, from `train_X`, `train_Y` and any `train_Yvar`.
+        posterior: Needed only if the posterior's class is your own.
         device: By default the CPU.
     """
     where, record = as_device(device or "cpu"), _read(as_file(path))
@@ -75,10 +82,12 @@ def load_posterior(
         raise ValueError(f"The prior of {path} involves code, which is not saved. Pass prior=.")
     if "data" in record.get("model", {}) and model is None:
         raise ValueError(f"The model of {path} involves code of yours. Pass model=, to build it.")
+    if (kind := posterior or _POSTERIORS.get(str(record.get("kind")))) is None:
+        raise ValueError(f"{path} is a {record.get('kind')}, a class of yours. Pass posterior=.")
     if prior is not None and Prior(prior).dim != len(record.get("names", ())):
         raise ValueError(f"{path} has the parameters {record.get('names')}. Pass their prior.")
     try:
-        return _assemble(_revive(upgraded(record), where), prior, model, where)
+        return _assemble(decoded(upgraded(record), where, _PARTS), prior, model, kind, where)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or does not suit model= ({error!r:.200}).") from error
 
@@ -99,12 +108,9 @@ def _read(path: Path) -> dict[str, Any]:
     return record
 
 
-def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.device) -> Posterior:
-    stored = record["model"]
-    model = unwrapped(factory(**stored["data"])) if "data" in stored else stored["recipe"]
-    if stored["log_prior"] is not None:
-        model.log_prior = stored["log_prior"]
-    model.load_state_dict(stored["state"])
+def _assemble(
+    record: dict[str, Any], spec: Any, factory: Any, kind: Any, device: torch.device
+) -> Posterior:
     if spec is None:
         blocks = record["prior"]
         spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]
@@ -117,7 +123,7 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
         prior.to(device).turned(record["box"][0]) if record.get("periodic") else prior.to(device)
     )
     prior.box = Box(record["box"], record["logarithmic"])
-    posterior = _POSTERIORS[record["kind"]](model.eval(), prior, **record["options"])
+    posterior = kind(_fitted(record["model"], factory, prior), prior, **record["options"])
     if isinstance(posterior, PointwisePosterior):
         posterior = posterior.with_estimate(_ESTIMATES[record["estimate"]])
     regions = [FailureRegion(U, failing) for U, failing in record["regions"]]
@@ -126,25 +132,47 @@ def _assemble(record: dict[str, Any], spec: Any, factory: Any, device: torch.dev
     return posterior.replaced(Provenance(record["seed"], feasibility, record["failed"], track))
 
 
-def _revive(value: Any, device: torch.device) -> Any:
-    if isinstance(value, list):
-        return [_revive(item, device) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "tensor" in value:
-        dtype = torch.bool if value["boolean"] else torch.float64
-        flat = torch.tensor([float(x) for x in value["tensor"]], dtype=dtype, device=device)
-        return flat.reshape(value["shape"])
-    if "class" in value:
-        return _build(value["class"], _revive(value["arguments"], device))
-    return {key: _revive(item, device) for key, item in value.items()}
+def _fitted(stored: dict[str, Any], factory: Any, prior: Prior) -> Model:
+    """The model with its saved state. The user's is built as a study would, or else bare."""
+    if "data" not in stored:
+        return _with_state(stored["recipe"], stored)
+    found, errors = [], []
+    for offered in (prior, None) if "probes" in stored else (None, prior):
+        try:
+            built = build_model(factory, **copy.deepcopy(stored["data"]), prior=offered)
+            model = _with_state(unwrapped(built), stored)
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            errors.append(error)
+            continue
+        if (gap := _gap(model, stored.get("probes"))) < SAME:
+            return model
+        found.append((gap, model))
+    if not found:
+        raise errors[0]
+    gap, model = min(found, key=lambda pair: pair[0])
+    if gap > ALIKE:
+        warnings.warn(
+            f"The model that model= builds predicts otherwise than the one that was saved, by "
+            f"{gap:.2g} of the range. Pass the same class or function, with the same options.",
+            stacklevel=4,
+        )
+    return model
 
 
-def _build(name: str, arguments: dict[str, Any]) -> Any:
-    home, _, member = str(name).partition(".")
-    if home == "scipy" and isinstance(family := getattr(stats, member, None), stats.rv_continuous):
-        return family(*arguments["args"], **arguments["kwds"])
-    kind = getattr({"torch": torch.distributions, "pyro": pyro.distributions}.get(home), member, 0)
-    if isinstance(kind, type) and issubclass(kind, Distribution):
-        return kind(**arguments)
-    return _PARTS[name](**arguments)
+def _with_state(model: Any, stored: dict[str, Any]) -> Model:
+    if stored["log_prior"] is not None:
+        model.log_prior = stored["log_prior"]
+    model.load_state_dict(stored["state"])
+    return model.eval()
+
+
+def _gap(model: Model, saved: Tensor | None) -> float:
+    """How far its predictions are from the saved ones, as a share of their range."""
+    if saved is None:
+        return 0.0
+    with torch.no_grad():
+        found = probes(predictor_of(model))
+    if found.shape != saved.shape:
+        return math.inf
+    span = saved[0].max() - saved[0].min() + saved[1].max()
+    return float(((found - saved).abs().max() / span).nan_to_num(0.0))

@@ -1,37 +1,30 @@
 """A posterior as plain JSON. docs/storage.md has the format, and `loading.py` reads it."""
 
 import dataclasses
-import inspect
 import json
 import os
+from numbers import Number
 from typing import Any
 
 import numpy as np
-import pyro.distributions
 import torch
-from scipy import stats
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..models.contract import Surrogate, unwrapped
 from ..models.frame import Frame
 from ..models.predictor import Predictor
 from ..models.warps import CoreCompression, Power, TailCompression, Warp
-from ..prior import Prior
 from ..priors.box import Box
-from ..priors.distributions import Flat, TorchBlock
 from ..validation.inputs import as_file
 from .disk import replace_file
+from .priors import prior_recipes
+from .recipes import Recipe, encoded
+
+__all__ = ["model_record", "prior_recipes", "write"]
 
 FORMAT, VERSION = "botorch_lfi posterior", 2
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """A call that rebuilds an object: the name of its class, and the arguments."""
-
-    name: str
-    arguments: dict[str, Any]
+PROBES = 8  # The points at which a model that must be rebuilt by the user's code is compared.
 
 
 def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
@@ -40,76 +33,55 @@ def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
     state = {name: value.detach().clone() for name, value in model.state_dict().items()}
     record = {"state": state, "log_prior": getattr(model, "log_prior", None)}
     data = {"train_X": predictor.train_X, "train_Y": predictor.targets[:, None]}
-    noise = predictor.known_noise
     if isinstance(model, Surrogate):
         arguments = {key: _part(value) for key, value in model.arguments().items()}
-        code = any(isinstance(value, torch.nn.Module) for value in arguments.values())
-        if type(model).__module__.startswith("botorch_lfi.") and not code:
+        if _is_ours(model) and all(map(_is_data, arguments.values())):
             return record | {"recipe": Recipe(type(model).__name__, arguments)}
-        data["train_Y"] = arguments["train_Y"].reshape(len(predictor.train_X), -1)
+        X = data["train_X"] = arguments.get("train_X", predictor.train_X)
+        data["train_Y"] = arguments["train_Y"].reshape(len(X), -1)
         noise = arguments.get("train_Yvar")
-    return record | {"data": data if noise is None else data | {"train_Yvar": noise[:, None]}}
+        data |= {key: arguments[key] for key in ("observed",) if arguments.get(key) is not None}
+    else:
+        noise = _fixed_noise(model)
+    data |= {} if noise is None else {"train_Yvar": noise.reshape(-1, 1)}
+    return record | {"data": data, "probes": probes(predictor)}
 
 
-def prior_recipes(prior: Prior) -> list[Any] | None:
-    """Of its independent blocks, or `None` if it involves the user's code."""
-    try:
-        return None if prior.constraints else [_block(block) for block in prior.blocks]
-    except (AttributeError, LookupError):
-        return None
+@torch.no_grad()
+def probes(predictor: Predictor) -> Tensor:
+    """Predicted means and standard deviations, midway between some of the training points."""
+    X = predictor.train_X
+    prediction = predictor.at((X + X.roll(1, 0))[:: max(len(X) // PROBES, 1)] / 2)
+    return torch.stack([prediction.mean, prediction.variance.clamp_min(0).sqrt()])
 
 
 def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
     """Replaces the file in one step, so a failure leaves any old one whole."""
-    text = json.dumps({"format": FORMAT, "version": VERSION} | _plain(record), allow_nan=False)
+    text = json.dumps({"format": FORMAT, "version": VERSION} | encoded(record), allow_nan=False)
     replace_file(as_file(path), text.encode())
 
 
-def _block(block: Any) -> Any:
-    if isinstance(block, Flat):
-        return block.support
-    if isinstance(block, TorchBlock):
-        return _distribution(block.distribution)
-    frozen = block.distribution
-    if type(getattr(stats, frozen.dist.name)) is not type(frozen.dist):
-        raise LookupError
-    return Recipe(f"scipy.{frozen.dist.name}", {"args": list(frozen.args), "kwds": frozen.kwds})
+def _is_ours(value: Any) -> bool:
+    return type(value).__module__.startswith("botorch_lfi.")
 
 
-def _distribution(value: Any) -> Any:
-    if isinstance(value, Tensor | int | float):
-        return value
-    name = type(value).__name__
-    homes = {"torch": torch.distributions, "pyro": pyro.distributions}
-    home = [key for key, module in homes.items() if getattr(module, name, None) is type(value)]
-    if not (home and isinstance(value, Distribution)):
-        raise LookupError
-    parameters = inspect.signature(type(value)).parameters.values()
-    # Of several ways to give the same thing, such as a covariance or its factor, one will do.
-    either = [p.name for p in parameters if p.default is None and p.name != "validate_args"]
-    wanted = [p.name for p in parameters if p.default is not None] + either[:1]
-    attributes = {"base_distribution": "base_dist"}
-    arguments = {key: _distribution(getattr(value, attributes.get(key, key))) for key in wanted}
-    return Recipe(f"{home[0]}.{name}", arguments)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Tensor):
-        flat = [x if np.isfinite(x) else str(x) for x in value.flatten().tolist()]
-        return {"tensor": flat, "shape": list(value.shape), "boolean": value.dtype == torch.bool}
-    if isinstance(value, Recipe):
-        return {"class": value.name, "arguments": _plain(value.arguments)}
+def _is_data(value: Any) -> bool:
+    """Whether the file can hold it with no help from the user's code."""
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
     if dataclasses.is_dataclass(value):
-        return _plain(Recipe(type(value).__name__, vars(value)))
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return _plain(torch.tensor(value, dtype=torch.float64, device="cpu"))
-    return value
+        return _is_ours(value) and _is_data(vars(value))
+    return value is None or isinstance(value, Tensor | np.ndarray | np.generic | Number | str)
+
+
+def _fixed_noise(model: Any) -> Tensor | None:
+    """The variances that a model of BoTorch's was given, in the user's units."""
+    if not isinstance(getattr(model, "likelihood", None), FixedNoiseGaussianLikelihood):
+        return None
+    noise = model.likelihood.noise_covar.noise.detach().reshape(-1, 1)
+    if hasattr(model, "outcome_transform"):
+        noise = model.outcome_transform.untransform(torch.zeros_like(noise), noise)[1]
+    return noise.double().clone()
 
 
 def _part(value: Any) -> Any:

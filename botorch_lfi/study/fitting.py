@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +11,7 @@ from botorch.models.model import Model
 
 from ..methods.base import Method
 from ..models.contract import Fit, Surrogate
+from ..models.factory import build_model
 from ..models.stock import update
 from ..prior import Prior
 from .results import TrainingData
@@ -49,24 +47,7 @@ def restored(method: Method, data: TrainingData, prior: Prior, fit: Fit) -> Mode
 
 def build(method: Method, data: TrainingData, prior: Prior) -> Model:
     """The unfitted model, given whatever its factory has a parameter for."""
-    factory = method.model
-    bound = factory.keywords if isinstance(factory, partial) else {}
-    named = inspect.signature(factory).parameters
-    offers = {"prior": prior, "bounds": prior.bounds, "input_transform": copy.deepcopy(prior.box)}
-    extras: dict[str, Any] = {}
-    if name := next((name for name in offers if name in named and name not in bound), None):
-        extras[name] = offers[name]
-    if "observed" in named and "observed" not in bound:
-        extras["observed"] = getattr(method, "observed", None)
-    if data.Yvar is not None:
-        if "train_Yvar" in named or any(p.kind is p.VAR_KEYWORD for p in named.values()):
-            extras["train_Yvar"] = data.Yvar
-        else:
-            message = "The model takes no train_Yvar, so it ignores the variances."
-            warnings.warn(message, stacklevel=2)
-    X, Y = data.X, data.Y
-    positional = len(named) >= 2 and "train_X" not in named and "kwargs" not in list(named)[:2]
-    return factory(X, Y, **extras) if positional else factory(train_X=X, train_Y=Y, **extras)
+    return build_model(method.model, *data, getattr(method, "observed", None), prior)
 
 
 def hyperparameters_of(model: Model) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 import json
+import pickle
 import sys
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -7,7 +9,8 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP, SingleTaskVariationalGP
+from gpytorch.kernels import MaternKernel
 from scipy import stats
 from torch import distributions as dist
 from torch.testing import assert_close
@@ -22,7 +25,7 @@ def path(tmp_path):
     return tmp_path / "posterior.json"
 
 
-def assert_round_trip(posterior, path, **options):
+def assert_round_trip(posterior, path, /, **options):
     posterior.save(path)
     loaded, X = lfi.load_posterior(path, **options), posterior.prior.sample(50)
     assert (type(loaded), loaded.prior.names) == (type(posterior), posterior.prior.names)
@@ -46,6 +49,8 @@ def test_every_route_round_trips(path, gp, distances, bounds, deep_gp, summary_g
         lfi.SummaryPosterior(summary_gp, [(-2, 2)] * 2, observed=[0, 0, 0]),
     ):
         assert_round_trip(posterior, path)
+        X = posterior.prior.sample(5)
+        assert_close(pickle.loads(pickle.dumps(posterior)).log_prob(X), posterior.log_prob(X))
 
 
 @pytest.mark.parametrize(
@@ -56,8 +61,16 @@ def test_every_route_round_trips(path, gp, distances, bounds, deep_gp, summary_g
         dist.MultivariateNormal(torch.tensor([0.0, 4]), precision_matrix=torch.eye(2) + 0.5),
         dist.Independent(dist.Uniform(torch.tensor([-3.0, 0]), torch.tensor([3.0, 8])), 1),
         lfi.Prior([dist.Normal(0.0, 1.0), (0, 8)], bounds=[[-1, 2], [np.inf, 6]]),
+        [stats.truncnorm(np.float64(-np.inf), 1), stats.truncnorm(a=0, b=np.inf, scale=3)],
+        stats.multivariate_normal([0, 4], [[2, 1], [1, 2]]),
+        stats.multivariate_t([0, 4], [[2, 1], [1, 2]], df=3),
+        [
+            dist.TransformedDistribution(dist.Exponential(1.0), dist.AffineTransform(2.0, -1.0)),
+            dist.TransformedDistribution(dist.Gamma(9.0, 0.2), [dist.ExpTransform().inv]),
+        ],
     ],
 )
+@pytest.mark.filterwarnings("error:The prior involves")
 def test_priors_round_trip(prior, gp, path):
     assert_round_trip(lfi.LogLikelihoodPosterior(gp, prior), path)
 
@@ -88,6 +101,63 @@ def test_code_is_never_saved_and_must_be_given_again(path, data, bounds, fit):
         lfi.load_posterior(path)
     with pytest.raises(ValueError, match="model="):
         lfi.load_posterior(path, prior=prior)
+
+
+class OwnForward(SingleTaskGP):
+    def forward(self, x):
+        return super().forward(2 * x)
+
+
+@dataclass(frozen=True)
+class OwnMean(lfi.gp.ZeroMean):
+    pass
+
+
+def matern(X, Y, train_Yvar, bounds, nu=2.5):
+    return lfi.LogLikelihoodGP(X, Y, train_Yvar, bounds=bounds, covar_module=MaternKernel(nu))
+
+
+@pytest.mark.filterwarnings("error:The model that")
+@pytest.mark.parametrize(
+    "model",
+    [
+        SingleTaskGP,
+        OwnForward,
+        matern,
+        partial(lfi.LogLikelihoodGP, mean=OwnMean()),
+        lambda X, Y, train_Yvar: ModelListGP(SingleTaskGP(X, Y, train_Yvar)),
+    ],
+)
+def test_a_studys_model_opens_with_what_the_study_was_given(model, data, bounds, path):
+    study = lfi.Study(bounds, lfi.LogLikelihood(model=model), seed=0)
+    study.tell(*data)
+    assert_round_trip(study.posterior(), path, model=model)
+
+
+@pytest.mark.filterwarnings("error:The model that")
+def test_models_and_posteriors_of_the_users_classes_round_trip(data, bounds, summary_gp, path):
+    class Tempered(lfi.LogLikelihoodPosterior):
+        def _log_likelihood(self, X):
+            return super()._log_likelihood(X) / 2
+
+    class Own(lfi.SummaryGP):
+        pass
+
+    variational = SingleTaskVariationalGP(*data[:2])
+    variational(data[0])  # It sets itself up in its first call.
+    tempered = Tempered(variational, bounds)
+    assert_round_trip(tempered, path, model=SingleTaskVariationalGP, posterior=Tempered)
+    with pytest.raises(ValueError, match="Tempered.*posterior="):
+        lfi.load_posterior(path, model=SingleTaskVariationalGP)
+    own = Own(**summary_gp.arguments())
+    own.load_state_dict(summary_gp.state_dict())
+    assert_round_trip(lfi.SummaryPosterior(own, [(-2, 2)] * 2), path, model=Own)
+
+
+def test_a_model_that_is_rebuilt_otherwise_is_noticed(data, bounds, path):
+    lfi.LogLikelihoodPosterior(matern(*data, bounds), bounds).save(path)
+    with pytest.warns(UserWarning, match="predicts otherwise"):
+        lfi.load_posterior(path, model=partial(matern, nu=0.5))
 
 
 @pytest.mark.parametrize("name", ["os.system", "torch.utils", "scipy.describe", "eval", "Study"])
