@@ -22,6 +22,7 @@ LIBRARIES = {"numpy", "scipy", "torch", "pandas", "sklearn", "numba", "matplotli
 MACHINERY = {"dask", "distributed", "loky", "joblib", "tornado", *sys.stdlib_module_names}
 _CONTAINERS = "builtins", "collections", "functools", "itertools"
 _NUMPY_KINDS = np.random.Generator, np.random.BitGenerator, np.random.SeedSequence
+_PLAIN = str, bytes, int, float, bool, np.float64, np.ndarray, type(None)
 _IMPORTS_TORCH = object()
 
 
@@ -50,8 +51,11 @@ class Holdings:
             if issubclass(type(value), kinds):
                 generators += [] if type(value) is random.SystemRandom else [(name, value)]
                 continue
-            uses_torch |= _home(value) in ("torch", "pyro") or value is _IMPORTS_TORCH
-            queue.extend((own or name, member) for own, member in _members(value))
+            with suppress(Exception):  # Such as a proxy that cannot be looked into.
+                uses_torch |= _home(value) in ("torch", "pyro") or value is _IMPORTS_TORCH
+                queue.extend(
+                    (own or name, m) for own, m in _members(value) if type(m) not in _PLAIN
+                )
         return cls(generators, uses_torch)
 
 

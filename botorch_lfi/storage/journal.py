@@ -216,7 +216,8 @@ def _reading(file: RecordFile) -> Iterator[None]:
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         if file.count == 0:
             raise JournalError(
-                f"{file.path} is not a journal, or is damaged at line 1. Pass another path."
+                f"{file.path} is not a journal, or is damaged at line 1. A journal has one JSON "
+                "object a line, the header first, and no brackets around them. Pass another path."
             ) from None
         raise JournalError(
             f"{file.path} is damaged at line {file.line()} ({error!r:.120}). Mend or delete that "
@@ -227,7 +228,7 @@ def _reading(file: RecordFile) -> Iterator[None]:
 def _header_of(record: Event, path: Path) -> Header:
     if record["format"] != FORMAT:
         raise ValueError
-    if record["version"] > VERSION:
+    if float(record["version"]) > VERSION:
         raise JournalError(
             f"{path} has format version {record['version']}, and this botorch_lfi reads up to "
             f"{VERSION}. Upgrade botorch_lfi."

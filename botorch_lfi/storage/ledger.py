@@ -108,7 +108,7 @@ class Ledger:
                 raise ValueError(f"unknown cause {event['cause']!r}")
             last = min(first + event["count"], evaluation.repeats)
             evaluation.faults |= dict.fromkeys(
-                range(first, last), (event["cause"], event["message"])
+                range(first, last), (event["cause"], event.get("message", ""))
             )
         else:
             rows = np.array(event["output"], dtype=float)

@@ -26,6 +26,7 @@ def holders():
         shared = np.random.default_rng(0)
 
         def __init__(self):
+            self.data = np.arange(40_000.0).reshape(200, 200).tolist()
             self.parts = {"noise": [np.random.RandomState(0)]}
 
         def __call__(self, theta):
