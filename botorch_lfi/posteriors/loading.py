@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from botorch.models import ApproximateGPyTorchModel
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -162,7 +163,9 @@ def _fitted(stored: dict[str, Any], factory: Any, prior: Prior) -> Model:
 def _with_state(model: Any, stored: dict[str, Any]) -> Model:
     if stored["log_prior"] is not None:
         model.log_prior = stored["log_prior"]
-    model.load_state_dict(stored["state"])
+    # BoTorch's own method looks for training data, which its variational models do not hold.
+    kind = torch.nn.Module if isinstance(model, ApproximateGPyTorchModel) else type(model)
+    kind.load_state_dict(model, stored["state"])
     return model.eval()
 
 
