@@ -10,6 +10,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import compress
 from typing import Any
 
 import cloudpickle
@@ -34,18 +35,20 @@ class Generators:
     @contextmanager
     def global_ones(self, seed: int, notes: list[str]) -> Iterator[None]:
         """Seeds the global generators, and notes if calls on other threads draw from them too."""
-        thread, count = threading.get_ident(), 3 if self._holdings.uses_torch else 2
+        # Dask draws from `random`, and the study from torch, so those count only if the call may.
+        watched = True, self._holdings.uses_random, self._holdings.uses_torch
+        thread = threading.get_ident()
         try:
             with _THREADS.lock:
                 _THREADS.running[thread] += 1
                 _THREADS.overlap |= len(_THREADS.running) > 1
-                notes += _THREADS.notes(count)
+                notes += _THREADS.notes(watched)
                 seed_globals(seed)
                 _THREADS.states = [_state(generator) for generator in global_generators()]
             yield
         finally:
             with _THREADS.lock:
-                notes += _THREADS.notes(count)
+                notes += _THREADS.notes(watched)
                 _THREADS.running -= Counter([thread])
                 _THREADS.overlap &= bool(_THREADS.running)
 
@@ -92,9 +95,9 @@ class _Threads:
         self.overlap = False
         self.states: list[bytes] = []  # Of the global generators, as they were last seeded.
 
-    def notes(self, count: int) -> list[str]:
-        """Looks at the first `count` generators. The study itself draws from torch's, the third."""
-        pairs = zip(global_generators()[:count], self.states, strict=False)
+    def notes(self, watched: tuple[bool, ...]) -> list[str]:
+        """Whether calls overlap, and one of the `watched` global generators has been drawn from."""
+        pairs = compress(zip(global_generators(), self.states, strict=False), watched)
         return [SHARED] if self.overlap and any(_state(g) != state for g, state in pairs) else []
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import gc
 import random
 import sys
@@ -23,7 +24,6 @@ MACHINERY = {"dask", "distributed", "loky", "joblib", "tornado", *sys.stdlib_mod
 _CONTAINERS = "builtins", "collections", "functools", "itertools"
 _NUMPY_KINDS = np.random.Generator, np.random.BitGenerator, np.random.SeedSequence
 _PLAIN = str, bytes, int, float, bool, np.float64, np.ndarray, type(None)
-_IMPORTS_TORCH = object()
 
 
 @dataclass(frozen=True)
@@ -33,30 +33,31 @@ class Holdings:
     Attributes:
         generators: Its own, each with the name of the variable that leads to it.
         uses_torch: Whether torch is among them, or is imported by one of them.
+        uses_random: The same, of Python's `random`.
     """
 
     generators: list[tuple[str, Any]]
     uses_torch: bool
+    uses_random: bool
 
     @classmethod
     def of(cls, simulator: Any) -> Holdings:
         seen = {id(generator): generator for generator in global_generators()}
         kinds = (*map(type, seen.values()), *_NUMPY_KINDS)
-        queue, generators, uses_torch = deque([("simulator", simulator)]), [], False
+        queue, generators, homes = deque([("simulator", simulator)]), [], set()
         while queue and len(seen) < MOST_OBJECTS:
             name, value = queue.popleft()
-            if id(value) in seen:
-                continue
-            seen[id(value)] = value
-            if issubclass(type(value), kinds):
-                generators += [] if type(value) is random.SystemRandom else [(name, value)]
-                continue
             with suppress(Exception):  # Such as a proxy that cannot be looked into.
-                uses_torch |= _home(value) in ("torch", "pyro") or value is _IMPORTS_TORCH
-                queue.extend(
-                    (own or name, m) for own, m in _members(value) if type(m) not in _PLAIN
-                )
-        return cls(generators, uses_torch)
+                homes.add(_home(value))
+                if id(value) in seen or type(value) is random.SystemRandom:
+                    continue
+                seen[id(value)] = value
+                if issubclass(type(value), kinds):
+                    generators.append((name, value))
+                else:
+                    members = _members(value)
+                    queue.extend((own or name, m) for own, m in members if type(m) not in _PLAIN)
+        return cls(generators, bool(homes & {"torch", "pyro"}), "random" in homes)
 
 
 def global_generators() -> list[Any]:
@@ -104,11 +105,11 @@ def _variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
     found = [(name, member) for name, cell in cells for member in gc.get_referents(cell)]
     found += [("", function.__defaults__), ("", function.__kwdefaults__), ("", vars(function))]
     if _is_users(function):
-        names = list(dict.fromkeys(_names(function.__code__)))
-        if any(name.partition(".")[0] == "torch" for name in names):
-            yield "", _IMPORTS_TORCH
-        for scope in (function.__globals__, sys.modules):
-            found += [(name, scope[name]) for name in names if name in scope]
+        codes = list(_codes(function.__code__))
+        names = list(dict.fromkeys(name for code in codes for name in code.co_names))
+        found += [(n, function.__globals__[n]) for n in names if n in function.__globals__]
+        # An empty module stands in for one that the call has yet to import.
+        found += [(n, sys.modules.get(n) or ModuleType(n)) for c in codes for n in _imports(c)]
         opened = set()
         for _, member in found:  # It grows, by what the code may take from the user's modules.
             if issubclass(type(member), ModuleType) and _is_users(member) and member not in opened:
@@ -117,8 +118,15 @@ def _variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
     yield from found
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    """It, and those of the functions inside it."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _codes(constant)
+
+
+def _imports(code: CodeType) -> list[str]:
+    if dis.opmap["IMPORT_NAME"] not in code.co_code[::2]:  # Quick, and true of most.
+        return []
+    return [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]

@@ -116,7 +116,7 @@ def test_a_script_that_is_run_again_does_not_repeat_its_own_noise(study, path):
         (lambda rng: np.random.normal(), True),
         (lambda rng: random.random(), True),
         (lambda rng: torch.rand(()), True),
-        (lambda rng: rng.normal(), False),
+        (lambda rng: rng.random(), False),
     ],
 )
 def test_threads_give_the_same_study_or_a_warning(study, draw, shared):
@@ -130,6 +130,22 @@ def test_threads_give_the_same_study_or_a_warning(study, draw, shared):
 
     (alone, quiet), (threaded, warned) = run(1), run(5)
     assert (quiet, warned, torch.equal(alone, threaded)) == (0, shared, not shared)
+
+
+def test_a_draw_by_the_executor_itself_is_no_cause_for_a_warning():
+    def simulator(theta, rng):
+        together.wait(60)
+        together.wait(60)
+        return rng.random()
+
+    together = threading.Barrier(3)
+    shared = Simulator(simulator, Arguments.of(simulator, ["a"], {}))
+    with ThreadPoolExecutor(2) as pool:
+        futures = [pool.submit(shared, Call(np.zeros(1), seed, ())) for seed in range(2)]
+        together.wait(60)
+        random.random()  # As Dask does, to choose a worker.
+        together.wait(60)
+    assert [future.result().notes for future in futures] == [(), ()]
 
 
 def test_a_gpu_that_is_not_yet_in_use_is_seeded(monkeypatch):
