@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -107,9 +108,13 @@ def _variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
     if _is_users(function):
         codes = list(_codes(function.__code__))
         names = list(dict.fromkeys(name for code in codes for name in code.co_names))
-        found += [(n, function.__globals__[n]) for n in names if n in function.__globals__]
+        loaded, imported = (
+            [name for code in codes for name in _operands(code, operation)]
+            for operation in ("LOAD_GLOBAL", "IMPORT_NAME")
+        )
+        found += [(name, function.__globals__.get(name)) for name in loaded]
         # An empty module stands in for one that the call has yet to import.
-        found += [(n, sys.modules.get(n) or ModuleType(n)) for c in codes for n in _imports(c)]
+        found += [(name, sys.modules.get(name) or ModuleType(name)) for name in imported]
         opened = set()
         for _, member in found:  # It grows, by what the code may take from the user's modules.
             if issubclass(type(member), ModuleType) and _is_users(member) and member not in opened:
@@ -126,7 +131,8 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
             yield from _codes(constant)
 
 
-def _imports(code: CodeType) -> list[str]:
-    if dis.opmap["IMPORT_NAME"] not in code.co_code[::2]:  # Quick, and true of most.
+@lru_cache(MOST_OBJECTS)
+def _operands(code: CodeType, operation: str) -> list[str]:
+    if dis.opmap[operation] not in code.co_code[::2]:  # Far quicker than taking it apart.
         return []
-    return [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
+    return [step.argval for step in dis.get_instructions(code) if step.opname == operation]

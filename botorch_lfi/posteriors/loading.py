@@ -18,7 +18,7 @@ from .. import gp
 from ..diagnostics.summary import FailedEvaluations
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.verdict import Check
-from ..models.contract import unwrapped
+from ..models.contract import Surrogate, unwrapped
 from ..models.deep.model import LatentDeepGP
 from ..models.discrepancy import DiscrepancyGP
 from ..models.factory import build_model
@@ -174,7 +174,7 @@ def _gap(model: Model, saved: Tensor | None) -> float:
     if saved is None:
         return 0.0
     with torch.no_grad():
-        found = probes(predictor_of(model))
+        found = probes(model.predictor() if isinstance(model, Surrogate) else predictor_of(model))
     if found.shape != saved.shape:
         return math.inf
     span = saved[0].max() - saved[0].min() + saved[1].max()

@@ -330,11 +330,13 @@ class Study:
 
     def _matches(self, X: Tensor) -> dict[int, int]:
         """Maps rows of `X` to the ids of the pending points that they stand for."""
-        evaluations, box = self._journal.ledger.pending(), self.prior.box
+        evaluations, prior = self._journal.ledger.pending(), self.prior
         ids, pending = list(evaluations), self._planner.points(evaluations)
-        lower, upper = box.bounds
-        width = torch.where(box.logarithmic, pending * (upper / lower).log(), upper - lower)
-        arrays = (tensor.cpu().numpy() for tensor in (X, pending, width))
+        lower, upper = prior.bounds
+        width = torch.where(prior.box.logarithmic, pending * (upper / lower).log(), upper - lower)
+        angles = X.new_tensor([name in prior.periodic for name in prior.names], dtype=torch.bool)
+        periods = torch.where(angles, prior.support.diff(dim=0)[0], math.inf)
+        arrays = (tensor.cpu().numpy() for tensor in (X, pending, width, periods))
         return {k: ids[j] for k, j in match(*arrays).items()}
 
 

@@ -66,7 +66,7 @@ def test_every_route_round_trips(path, gp, distances, bounds, deep_gp, summary_g
         stats.multivariate_t([0, 4], [[2, 1], [1, 2]], df=3),
         [
             dist.TransformedDistribution(dist.Exponential(1.0), dist.AffineTransform(2.0, -1.0)),
-            dist.TransformedDistribution(dist.Normal(1.0, 0.5), [dist.ExpTransform()]),
+            dist.TransformedDistribution(dist.Gamma(9.0, 0.2), [dist.ExpTransform().inv]),
         ],
     ],
 )

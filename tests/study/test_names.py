@@ -121,3 +121,29 @@ def test_more_results_than_a_model_can_use_are_refused_whole(study):
     with pytest.raises(ValueError, match="10,001 evaluations.*10,000"):
         study.tell(X[2:], np.zeros(9999))
     assert len(study.X) == 2
+
+
+def test_a_fixed_parameter_reaches_the_simulator_the_table_and_the_journal(path):
+    def opened(n):
+        return lfi.Study({"a": (0, 1), "n": n, "b": (0, 1)}, lfi.LogLikelihood(), seed=0, path=path)
+
+    study = opened(3)
+    X = study.ask(3)
+    assert X[:, 1].tolist() == study.X_pending[:, 1].tolist() == [3] * 3
+    study.tell(X[:1], X[:1].sum(-1))
+    study.run(lambda theta: theta.sum(), 3, progress=False)
+    study.run(lambda n, b, a: a + len(range(n)) + b, 5, progress=False)
+    table = opened(3).to_pandas()
+    assert table.value.tolist() == pytest.approx((table.a + table.n + table.b).tolist())
+    assert (len(table), len(study.X_pending)) == (5, 0)
+    with pytest.raises(lfi.JournalError, match="n fixed at 3.0, not 4"):
+        opened(4)
+
+
+def test_an_angle_that_is_rounded_across_its_seam_is_still_the_pending_one():
+    prior = lfi.Prior({"phase": (0, 1)}, periodic="phase")
+    study = lfi.Study(prior, lfi.LogLikelihood(), seed=0, start={"phase": (0.99998, 0.99999)})
+    X = study.ask(1)
+    assert X.item() > 0.99995
+    study.tell(X + 5e-5, 0.0)
+    assert (len(study.X), len(study.X_pending)) == (1, 0)
