@@ -134,3 +134,7 @@ def test_a_masked_observation_is_left_out_of_the_score():
     study.tell([0.1, 0.2, 0.3], [[3, 50, 4], [6, np.nan, 8], [np.nan, 1, 1]])
     assert study.Y[:, 0].tolist() == [5, 10]
     assert "'summary1'" in study.failures[0].message
+
+
+def test_metrics_match_two_tables():
+    assert lfi.metrics.wasserstein(FRAME, FRAME[["z", "a"]]) == 0
