@@ -54,7 +54,7 @@ def papers_gp(train_X: Any, train_Y: Any, bounds: Any) -> Any:
     """Eqs. 3-6: the raw discrepancy, with a mean of zero and constant noise."""
     cube, mean = Normalize(train_X.shape[-1], bounds=bounds), lfi.gp.ZeroMean()
     return lfi.DiscrepancyGP(
-        train_X, train_Y, warp=None, input_transform=cube, mean=mean, noise=None
+        train_X, train_Y, warp=None, input_transform=cube, mean=mean, noise=lfi.gp.VaryingNoise(0)
     )
 
 
