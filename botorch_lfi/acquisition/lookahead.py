@@ -22,7 +22,14 @@ from ..numerics.objectives import factorise
 from ..numerics.seeding import seeded
 from ..prior import Prior, prior_for
 from ..sampling.smc import Particles, temper
-from ..validation.inputs import as_matrix, as_points, as_tensor, as_variances, require_finite
+from ..validation.inputs import (
+    as_matrix,
+    as_points,
+    as_tensor,
+    as_variances,
+    by_name,
+    require_finite,
+)
 from .scipy_notice import note_unbatched_restarts
 
 # Integration points, up to three parameters and beyond. A ranking of candidates needs few.
@@ -100,6 +107,7 @@ class LookAhead(AcquisitionFunction):
     def set_X_pending(self, X_pending: Any = None) -> None:
         """Conditions on `m x d` pending points, once for all later calls."""
         self.X_pending, self._pending = None, None
+        X_pending = by_name(X_pending, self.prior.names, "X_pending")
         if X_pending is not None and len(X_pending) > 0:
             X = as_matrix(X_pending, self.prior.dim, "X_pending", self.prior.device)
             self.X_pending = X.detach().clone()
@@ -193,7 +201,7 @@ class LookAhead(AcquisitionFunction):
         return CHUNK
 
     def _in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-        X = as_points(X, self.prior.dim)
+        X = as_points(by_name(X, self.prior.names, "X"), self.prior.dim)
         batches = X.reshape(-1, *X.shape[-2:])
         rows = max(self._room() // (X.shape[-2] * self._width()), 1)
         return in_chunks(function, batches, rows).reshape(X.shape[:-2] or (1,))
@@ -331,6 +339,7 @@ class Integrated(LookAhead):
 
 
 def _as_quadrature(points: Any, log_weights: Any, prior: Prior) -> tuple[Tensor, Tensor]:
+    points = by_name(points, prior.names, "points")
     points = as_matrix(points, prior.dim, "points", prior.device).detach()
     if log_weights is None:
         return points, points.new_full((len(points),), -math.log(len(points)))

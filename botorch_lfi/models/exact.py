@@ -18,7 +18,7 @@ from torch import Tensor
 from ..numerics.objectives import marginal_likelihood
 from ..numerics.threads import threads_for
 from ..prior import Prior
-from ..validation.inputs import as_column, as_matrix, as_points, as_variances
+from ..validation.inputs import as_column, as_matrix, as_points, as_variances, by_name
 from .batch import ModelBatch
 from .contract import SEARCH_AT, Fit, Surrogate
 from .hyperpriors import free_parameters, log_hyperprior, register_hyperparameter
@@ -125,6 +125,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
 
         Known variances are interpolated in logs, by inverse distance in lengthscales.
         """
+        X = self._as_points(X)
         U = self._transformed(X.reshape(-1, X.shape[-1]))
         return self.noise_at(U).reshape(X.shape[:-1])
 
@@ -137,7 +138,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         **kwargs: Any,
     ) -> Any:
         """BoTorch's `posterior`, of `warp(f)`. Observation noise is `noise_variance(X)`."""
-        X = as_points(X, self.dim)
+        X = self._as_points(X)
         if observation_noise is True:
             observation_noise = self.noise_variance(X)[..., None]
         return super().posterior(
@@ -148,7 +149,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         self, X: Tensor, Y: Tensor, noise: Any = None, **kwargs: Any
     ) -> Self:
         """BoTorch's method; `Y` and `noise` are on the scale of `posterior`, so pass `warp(Y)`."""
-        X, Y = as_points(X, self.dim), as_points(Y, 1, "Y")
+        X, Y = self._as_points(X), as_points(Y, 1, "Y")
         if self.prediction_strategy is None:
             self.posterior(X.detach())
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
@@ -181,7 +182,8 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         The hyperparameters stay. Known variances stay too, so if they differ, so must the size.
         """
         X = self.points if inputs is None else inputs
-        X = as_matrix(X[0] if isinstance(X, tuple) else X, self.dim, "inputs", self.values.device)
+        X = self._as_points(X[0] if isinstance(X, tuple) else X, "inputs")
+        X = as_matrix(X, self.dim, "inputs", self.values.device)
         Y = as_column(self.values if targets is None else targets, len(X), "targets", X.device)
         variances, resized = self.variances, len(Y) != len(self.values)
         if resized and strict:
@@ -331,6 +333,11 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         return frozen_copy(self), self.values.new_zeros(1)
 
     # The data.
+
+    def _as_points(self, X: Any, name: str = "X") -> Tensor:
+        """`... x n x d` points; if they carry labels, in the order of the prior's names."""
+        ordered = X if self.prior is None else by_name(X, self.prior.names, name)
+        return as_points(ordered, self.dim, name)
 
     def _take(self, X: Tensor, Y: Tensor, Yvar: Any) -> None:
         self.train_inputs, self.values, self.log_prior = (X,), Y, self._log_density(X)

@@ -100,3 +100,14 @@ def test_input_constructors(rule, gp, bounds):
     built = rule(**construct(model=gp, bounds=pairs, X_pending=BATCH, training_data=None))
     assert_close(built(NODES[:, None]), rule(gp, pairs, BATCH)(NODES[:, None]))
     assert rule(**construct(model=gp, bounds=pairs, prior=PRIOR)).prior.support[0, 0] == -torch.inf
+
+
+def test_points_with_labels_are_matched_to_the_priors_names(data):
+    X, prior = data[0], {"a": (-3, 3), "b": (0, 8)}
+    model, labelled = lfi.LogLikelihoodGP(*data, prior=prior), {"b": X[:, 1], "a": X[:, 0]}
+    assert torch.equal(model.posterior(labelled).mean, model.posterior(X).mean)
+    assert torch.equal(model.noise_variance(labelled), model.noise_variance(X))
+    values = [lfi.IMIQR(model, prior, x, points=x).loss(x) for x in (labelled, X)]
+    assert torch.equal(*values)
+    model.set_train_data(labelled)
+    assert torch.equal(model.points, X)
