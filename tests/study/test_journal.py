@@ -64,7 +64,7 @@ def test_finished_repeats_are_not_simulated_again(study, path):
 
 def test_the_journalled_seed_repeats_the_call(study, gaussian, path):
     study(path=path).run(gaussian, 2, progress=False)
-    _, batch, result, _ = events(path)
+    _, batch, result, *_ = events(path)
     again = gaussian(np.array(batch["proposals"][0]["x"]), np.random.default_rng(result["seed"]))
     assert result["output"] == [[again.value]]
 

@@ -35,7 +35,8 @@ def text(tmp_path_factory):
     study = lfi.Study({"a": (-4, 4), "b": (-4, 4)}, lfi.LogLikelihood(), seed=0, path=path)
     X = study.ask(8)
     study.tell(X[:3], [np.nan, -np.inf, -1], 0.1)
-    study.run(simulator, 6, progress=False)
+    with pytest.warns(UserWarning, match="unreliable"):
+        study.run(simulator, 6, progress=False)
     return path.read_text()
 
 
@@ -81,7 +82,7 @@ def test_a_torn_line_is_kept_until_a_write_and_then_beside_the_journal(study, pa
     path.write_text(text + (torn := '{"event":"result","id":6,"repeat":0,"output":[[-1.2' + end))
     reopened = study(path=path)
     assert (len(reopened.X), path.read_text()) == (4, text + torn)
-    with pytest.warns(UserWarning, match="Line 9 .*study.jsonl.torn"):
+    with pytest.warns(UserWarning, match="Line 10 .*study.jsonl.torn"):
         reopened.drop()
     assert Path(f"{path}.torn").read_text() == torn + "\n"
     assert len(study(path=path).X_pending) == 0
@@ -93,7 +94,7 @@ def test_joined_journals_are_refused(study, path, text, first_line, asked):
     other = study(path=path, seed=1)
     other.tell(other.ask(2) if asked else [[1, 1], [2, 2]], [1, 2])
     path.write_text(joined := text + "".join(path.read_text().splitlines(True)[first_line:]))
-    with pytest.raises(lfi.JournalError, match="joined: at line 9.*merge"):
+    with pytest.raises(lfi.JournalError, match="joined: at line 10.*merge"):
         study(path=path)
     assert path.read_text() == joined
 
