@@ -106,8 +106,15 @@ def gaussian_repeats(outputs: Sequence[Tensor]) -> Check:
     )
 
 
-def reproduced_by_repeats(outputs: Sequence[Tensor], observed: Tensor) -> Check:
+def reproduced_by_repeats(
+    outputs: Sequence[Tensor], observed: Tensor, names: Sequence[str]
+) -> Check:
     """Whether the `p` observed summaries could be one more row of any of the `r x p` outputs."""
+    rows = torch.cat(list(outputs))
+    unmatched = (rows == rows[0]).all(0) & ~torch.isclose(rows[0], observed, rtol=1e-3, atol=0)
+    for j in unmatched.nonzero()[:1, 0].tolist():
+        detail = f"{names[j]!r} is always {rows[0, j]:g}, and was observed as {observed[j]:g}"
+        return _match(False, detail)
     chance, gap = max(_prediction_test(rows, observed) for rows in outputs)
     return _match(chance > SIGNIFICANCE, f"the best is {gap:.1f} standard deviations away")
 

@@ -116,4 +116,5 @@ class SyntheticLikelihood(_OnLogLikelihood):
 
     def output_checks(self, outputs: Sequence[Tensor]) -> list[Check]:
         observed = self.observed.to(outputs[0])
-        return [reproduced_by_repeats(outputs, observed), gaussian_repeats(outputs)]
+        names = self.observation.names if self.observation else ()
+        return [reproduced_by_repeats(outputs, observed, names), gaussian_repeats(outputs)]

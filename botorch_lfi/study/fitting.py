@@ -39,10 +39,12 @@ def fitted(method: Method, data: TrainingData, prior: Prior, last: Fit) -> tuple
 
 def restored(method: Method, data: TrainingData, prior: Prior, fit: Fit) -> Model:
     """The model of `data` as a past `fit` left it; or fitted anew, if that was another model's."""
-    model = build(method, data, prior)
-    if fit.hyperparameters and _load(model, fit.hyperparameters):
-        return model.eval()
-    return fitted(method, data, prior, Fit({}))[0]
+    # Only a model's `update` takes up estimates, and it has nothing to do for the data it had.
+    if fit.hyperparameters and not fit.estimates:
+        model = build(method, data, prior)
+        if _load(model, fit.hyperparameters):
+            return model.eval()
+    return fitted(method, data, prior, fit)[0]
 
 
 def build(method: Method, data: TrainingData, prior: Prior) -> Model:

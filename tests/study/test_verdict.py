@@ -169,3 +169,11 @@ def test_impossible_values_are_no_reason_to_look_at_the_failures():
     summary = study.posterior().summary()
     assert not study.failures and "study.failures" not in str(summary)
     assert any("cannot match the data" in note for note in summary.notes)
+
+
+def test_a_summary_that_is_always_another_value_is_named():
+    study = lfi.Study([(-4, 4)], lfi.SyntheticLikelihood({"x": 0.0, "lag": 2.0}, 20), seed=0)
+    X = np.linspace(-4, 4, 12)[:, None]
+    study.tell(X, np.stack([np.random.normal(X, 1, (12, 20)), np.ones((12, 20))], -1))
+    match = checks_of(study.posterior())["match"]
+    assert match.grave and "'lag' is always 1, and was observed as 2" in match.verdict
