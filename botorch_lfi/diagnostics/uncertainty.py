@@ -13,6 +13,7 @@ from torch import Tensor
 from ..sampling.smc import Target, temper
 
 LEVEL = 0.9
+REINED_IN = 0.02  # The share of a small sample whose uncertainty counts as that of the next.
 UNKNOWN = 100.0  # Standard deviations. Any larger error says only that the posterior is elsewhere.
 
 
@@ -48,6 +49,17 @@ class DensityDraws:
         shares = [t.log_density(X) - p.log_mass for t, p in zip(targets, parts, strict=True)]
         log_cell = -torch.stack(shares).logsumexp(0) - math.log(size)
         return cls(X, log_prob(X) + log_cell, log_draws(X) + log_cell)
+
+    @classmethod
+    def on_sample(cls, X: Tensor, log_ratios: Tensor) -> DensityDraws:
+        """From a small `m x d` sample of the estimate, and `k x m` log ratios to its density.
+
+        One stray draw would stand for a whole tail, so the least certain are reined in.
+        """
+        log_ratios = log_ratios - log_ratios.median(-1, keepdim=True).values
+        sizes = log_ratios.abs().median(0).values.clamp_min(1e-300)
+        factors = (sizes.quantile(1 - REINED_IN) / sizes).nan_to_num(1.0).clamp(1e-300, 1)
+        return cls(X, torch.zeros_like(X[:, 0]), log_ratios * factors)
 
     @cached_property
     def shifts(self) -> Tensor:

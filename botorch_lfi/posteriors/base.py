@@ -289,7 +289,7 @@ class Posterior(ABC):
         X = self.particles.X[: int(2**10 / len(self.predictor.log_weights) ** 0.5)]
         with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 0, 2)):
             log_ratios = self._log_drawn(X, ROUGH_FUNCTIONS) - self.log_prob(X)
-            return self._widened(DensityDraws(X, torch.zeros_like(X[:, 0]), log_ratios))
+            return self._widened(DensityDraws.on_sample(X, log_ratios))
 
     def _widened(self, densities: DensityDraws) -> DensityDraws:
         track = self.provenance.track
