@@ -1,4 +1,4 @@
-"""Whether the error bars cover, the diagnostics flag the wrong runs, and the evidence is right."""
+"""Whether the error bars cover, the verdict tells right from wrong, and the evidence is right."""
 
 import warnings
 from collections import Counter
@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import vague
 from harness import options, run, spread, table
 from scipy import stats
 
@@ -14,21 +15,41 @@ import botorch_lfi as lfi
 from botorch_lfi.problems import Problem
 from botorch_lfi.problems.problem import Array, Rng
 
-
-def flags(label: str, judged: list[tuple[float, list[str]]]) -> list[Any]:
-    """A row from each run's total variation and the names of its failed checks."""
-    row: list[Any] = [label]
-    for kept in ([f for tv, f in judged if tv > 0.3], [f for tv, f in judged if tv < 0.08]):
-        names = Counter(name for failed in kept for name in failed)
-        detail = ", ".join(f"{name} {count}" for name, count in names.most_common())
-        row.append(f"{sum(map(bool, kept))} of {len(kept)}" + (f" ({detail})" if detail else ""))
-    return row
+RIGHT, WRONG = 0.06, 0.25  # Total variations from the reference.
+GRADES = "reliable", "rough", "unreliable"
+VERDICTS = ["Runs", *(f"TV {side}: {', '.join(GRADES)}" for side in (f"<= {RIGHT}", f">= {WRONG}"))]
 
 
-def judge(posterior: Any, reference: Array) -> tuple[float, list[str]]:
-    """The total variation, and the failed checks."""
-    failed = [check.name for check in posterior.diagnostics() if not check.passed]
-    return lfi.metrics.total_variation(posterior._draws, reference), failed
+def tally(label: str, judged: list[tuple[float, str]]) -> list[Any]:
+    """A row from each run's total variation and grade."""
+    right = Counter(grade for tv, grade in judged if tv <= RIGHT)
+    wrong = Counter(grade for tv, grade in judged if tv >= WRONG)
+    return [label, *(", ".join(str(count[grade]) for grade in GRADES) for count in (right, wrong))]
+
+
+def judge(posterior: Any, reference: Array) -> tuple[float, str]:
+    """The total variation, and the verdict's grade."""
+    draws = posterior.uncertainty().draws
+    return lfi.metrics.total_variation(draws, reference), posterior.verdict.grade
+
+
+def verdict(chosen: Any) -> None:
+    """Models with vague priors, from an eighth of their budgets to the whole."""
+
+    def rows() -> Iterator[list[Any]]:
+        for name, build in list(vague.MODELS.items())[: 1 if chosen.quick else None]:
+            model, judged = build(), []
+            reference = model.reference()
+            budgets = (20,) if chosen.quick else [model.budget // k for k in (8, 4, 2, 1)]
+            for seed in chosen.seeds[:5]:
+                method = lfi.LogLikelihood(noise_variance=0)
+                study = lfi.Study(model.prior, method, seed=seed, device=chosen.device)
+                for budget in budgets:
+                    posterior = study.run(model.log_likelihood, budget, progress=False)
+                    judged.append(judge(posterior, reference))
+            yield tally(name, judged)
+
+    table(VERDICTS, rows())
 
 
 def coverage(chosen: Any) -> None:
@@ -50,9 +71,9 @@ def coverage(chosen: Any) -> None:
         for budget, runs in found.items():
             hits, widths, judged = zip(*runs, strict=True)
             rows.append([name, budget, f"{np.mean(hits):.0%}", spread(widths, 2)])
-            verdicts.append(flags(f"{name}, {budget} evaluations", list(judged)))
+            verdicts.append(tally(f"{name}, {budget} evaluations", list(judged)))
     table(["Problem", "Evaluations", "Covered", "Width, in posterior sd"], rows)
-    table(["Runs", "Flagged, of TV > 0.3", "Flagged, of TV < 0.08"], verdicts)
+    table(VERDICTS, verdicts)
 
 
 def hidden_mode() -> Problem:
@@ -84,9 +105,9 @@ def diagnostics(chosen: Any) -> None:
         for label, problem in list(cases.items())[chosen.quick :]:
             budget, reference = 15 if chosen.quick else None, problem.reference()
             runs = (run(problem, s, budget=budget, device=chosen.device) for s in chosen.seeds[:10])
-            yield flags(label, [judge(r.posterior, reference) for r in runs])
+            yield tally(label, [judge(r.posterior, reference) for r in runs])
 
-    table(["Runs", "Flagged, of TV > 0.3", "Flagged, of TV < 0.08"], rows())
+    table(VERDICTS, rows())
 
 
 def evidence(chosen: Any) -> None:
@@ -98,9 +119,7 @@ def evidence(chosen: Any) -> None:
         for seed in chosen.seeds[: 10 if dim == 2 else 5]:
             study = lfi.Study(problem.prior, problem.method(), seed=seed, device=chosen.device)
             budget = 15 if chosen.quick else problem.budget
-            estimate = study.run(
-                problem.simulator, budget, tolerance=1e-6, progress=False
-            ).log_evidence()
+            estimate = study.run(problem.simulator, budget, progress=False).log_evidence()
             rest = sum(batch.fitting + batch.designing for batch in study.history)
             share = sum(batch.monitoring for batch in study.history) / rest
             found.append((abs(estimate.value - truth), estimate.error, share))
@@ -121,7 +140,7 @@ def evidence(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (coverage, diagnostics, evidence)}
+    parts = {f.__name__: f for f in (verdict, coverage, diagnostics, evidence)}
     chosen = options(__doc__, seeds=40, parts=parts)
     warnings.simplefilter("ignore", UserWarning)
     for part in chosen.parts:

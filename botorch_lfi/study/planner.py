@@ -114,7 +114,8 @@ class Planner:
                 posterior, notes = posterior.checked()
                 if self._at_box_edge(posterior).any():
                     notes += (str(inside(posterior.particles.X, posterior.prior)),)
-                posterior = reviewed(posterior, results, self.ledger, self.method)
+                seen = results.turned(posterior.prior)
+                posterior = reviewed(posterior, seen, self.ledger, self.method)
             self._posterior, self._notes = (results, posterior), notes
         return self._posterior[1]
 

@@ -31,11 +31,11 @@ def after_a_model(later, variance=0.0, method=None):
     study.tell(X[:70], bowl(X[:70]) + variance**0.5 * torch.randn(70), variance)
     study.drop(study.ask(1))
     study.tell(X[70:], later(X[70:]), variance)
-    return study, X
+    return study
 
 
 def test_forecasts_are_those_of_a_model_that_had_not_seen_the_values():
-    study, X = after_a_model(lambda X: bowl(X) + 3, variance=0.01)
+    study = after_a_model(lambda X: bowl(X) + 3, variance=0.01)
     posterior = study.posterior()
     track = posterior.provenance.track
     assert track.held_out == 10
@@ -47,7 +47,7 @@ def test_forecasts_are_those_of_a_model_that_had_not_seen_the_values():
 
 
 def test_a_miss_too_small_to_move_the_posterior_is_no_failure():
-    study, _ = after_a_model(lambda X: bowl(X) + 0.01 * torch.randn(len(X)))
+    study = after_a_model(lambda X: bowl(X) + 0.01 * torch.randn(len(X)))
     posterior = study.posterior()
     assert posterior.provenance.track.overconfidence > 3
     assert "too little to move" in checks_of(posterior)["forecasts"].verdict
@@ -91,7 +91,7 @@ def test_a_run_that_ends_in_its_climb_warns_once_and_keeps_its_verdict(path, tmp
 
 
 def test_a_best_value_that_still_rises_is_a_failure():
-    study, _ = after_a_model(lambda X: bowl(X) + 5 * torch.arange(len(X)))
+    study = after_a_model(lambda X: bowl(X) + 5 * torch.arange(len(X)))
     assert not checks_of(study.posterior())["climb"].passed
 
 
@@ -155,7 +155,7 @@ def test_a_synthetic_likelihood_checks_its_summaries(noise, observed, failing):
 
 
 def test_the_track_record_is_dropped_by_nothing_that_keeps_the_model():
-    posterior = after_a_model(bowl)[0].posterior()
+    posterior = after_a_model(bowl).posterior()
     track = posterior.provenance.track
     assert track.held_out and posterior.mean_estimate().provenance.track == track
     doubted = posterior.with_track(replace(track, drift=3.0))
