@@ -102,6 +102,8 @@ def test_outputs_follow_an_observed_table():
         assert arranged(output, table) == [[1, 2], [3, 4], [5, 6]]
     assert arranged(turned.hare, table[["hare"]]) == [1, 3, 5]
     assert arranged(table.iloc[:, ::-1], table.to_dict("list")) == [[1, 3, 5], [2, 4, 6]]
+    rows = [{"lynx": 2, "hare": 1}, pd.Series({"lynx": 4, "hare": 3})]
+    assert np.squeeze(arranged(rows, table[:1].reset_index(drop=True))).tolist() == [[1, 2], [3, 4]]
     moments = pd.concat([table.min(), table.max()])
     assert arranged(pd.concat([turned.min(), turned.max()]), moments) == [1, 2, 5, 6]
 

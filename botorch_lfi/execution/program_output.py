@@ -16,6 +16,7 @@ _JOINED = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # A minus sign may fill a column o
 _NAN = re.compile(r"[+-]?(nan[qs]?(\(\w*\))?|na|1\.#(ind|[qs]nan)\d*)|\*{2,}", re.I)
 _INFINITY = re.compile(r"([+-]?)(inf|infinity|1\.#inf\d*)", re.I)
 _HEXADECIMAL = re.compile(r"[+-]?0x[\da-f]+\.?[\da-f]*p[+-]?\d+", re.I)
+_COMMA_DECIMALS = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?(\s+[+-]?\d+(,\d+)?(e[+-]?\d+)?)+", re.I)
 _COMMENT = re.compile(r"(?:^|(?<=\s))[#!%].*")
 _PAIR = re.compile(r"\s*([^\W\d][^=:,;]*?)\s*[=:]\s*([^\s,;]+)[\s,;]*")
 
@@ -58,6 +59,8 @@ def read_numbers(text: str) -> np.ndarray | dict[str, np.ndarray]:
         found = [_numbers(field) for field in fields]
         if any(fields) and all(found):
             rows.append([value for values in found for value in values])
+            if above and (names := _columns(above[-1])):
+                rows[-1] = _under(names, rows[-1], line)
         elif not rows and not (fields[0] and found[0]):
             above += [line] * any(_fields(line.lstrip("#!% ")))
         elif any(values and field for values, field in zip(found, fields, strict=True)):
@@ -77,7 +80,7 @@ def _fields(line: str) -> list[str]:
     line = _bare(line)
     if ";" in line and "." not in line:
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)  # Semicolons go with decimal commas.
-    elif re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?(\s+[+-]?\d+(,\d+)?([eE][+-]?\d+)?)+", line):
+    elif _COMMA_DECIMALS.fullmatch(line) or (";" in line and re.search(r"\d,\d", line)):
         raise ValueError(f"The commas in {line!r:.80} may be decimal marks. Print points instead.")
     return [field.strip("\"'") for field in re.split(r"\s*[,;]\s*|\s+", line)]
 
@@ -107,12 +110,27 @@ def _numbers(field: str) -> list[float]:
 
 def _header(line: str, count: int) -> list[str] | None:
     """The `count` names in this line, if it has that many."""
-    line = line.lstrip("#!% ").rstrip(",; \t")
-    for separator in (r"\s*[,;\t]\s*", r"\s+"):
-        names = [name.strip("\"' ") for name in re.split(separator, line)]
-        if len(names) == count:
-            return names
-    return None
+    options = _split(line, r"\s*[,;\t]\s*"), _split(line, r"\s+")
+    return next((names for names in options if len(names) == count), None)
+
+
+def _split(header: str, separator: str) -> list[str]:
+    names = re.split(separator, header.lstrip("#!% ").rstrip(",; \t"))
+    return [name.strip("\"' ") for name in names]
+
+
+def _columns(line: str) -> list[str]:
+    """The names in a line that is surely a header: single words between commas or semicolons."""
+    names = _split(line, r"\s*[,;]\s*")
+    return names if len(names) > 1 and not any(" " in name for name in names) else []
+
+
+def _under(names: list[str], row: list[float], line: str) -> list[float]:
+    """A row with a number for each name. Empty fields at its end are NaN."""
+    empty = len(line) - len(line.rstrip(",;"))
+    if not len(row) <= len(names) <= len(row) + empty:
+        raise ValueError(f"The line {line!r:.80} has {len(row)} numbers under {len(names)} names.")
+    return row + [math.nan] * (len(names) - len(row))
 
 
 def _named_lines(lines: list[str]) -> np.ndarray | dict[str, np.ndarray]:

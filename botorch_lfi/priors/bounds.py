@@ -33,7 +33,7 @@ def as_bounds(
     if hasattr(bounds, "iloc") and bounds.ndim == 1 and bounds.dtype == object:
         bounds = bounds.to_dict()
     if isinstance(bounds, Mapping):
-        tensor = as_tensor(_from_dict(bounds, dim, names), "bounds", device).T
+        tensor = as_tensor(_from_dict(bounds, names), "bounds", device).T
     elif names and carries_names(bounds) and not _is_pairs(bounds, dim):
         tensor = _as_rows(as_tensor(by_name(bounds, names, "bounds"), "bounds", device), dim)
     elif _is_pairs(bounds, dim):
@@ -50,19 +50,19 @@ def as_bounds(
     return tensor
 
 
-def _from_dict(bounds: Mapping[Any, Any], dim: int | None, names: Sequence[str]) -> list[Any]:
+def _from_dict(bounds: Mapping[Any, Any], names: Sequence[str]) -> list[Any]:
     """A pair for each parameter."""
     pairs = {str(name): pair for name, pair in bounds.items()}
-    if not names and dim not in (None, len(pairs)):
-        raise ValueError(f"bounds has {len(pairs)} entries. Give {dim}, or name them by prior=.")
-    if unknown := [name for name in pairs if names and name not in names]:
+    if not names:
+        raise ValueError("bounds is a dict, and the parameters have no names. Pass prior= too.")
+    if unknown := [name for name in pairs if name not in names]:
         raise ValueError(f"bounds has the name {unknown[0]!r}. The parameters are {shown(names)}.")
     for name, pair in pairs.items():
         if as_tensor(_opened(pair), f"bounds[{name!r}]").shape != (2,):
             raise ValueError(
                 f"bounds[{name!r}] is {pair!r:.60}. Pass (low, high), with None for no limit."
             )
-    return [_opened(pairs.get(name, OPEN)) for name in names or pairs]
+    return [_opened(pairs.get(name, OPEN)) for name in names]
 
 
 def _is_pairs(bounds: Any, dim: int | None) -> bool:

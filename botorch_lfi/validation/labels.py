@@ -314,10 +314,11 @@ def _from_list(items: list[Data], like: Data, what: str) -> np.ndarray:
         return joined.reshape(shape_of(like)) if joined.size == len(names_of(like)) else joined
     rows = [arrange(item, like, what) for item in items]
     # A lone NaN or infinity stands for a whole record.
-    shapes = {row.shape for row in rows if row.size > 1 or np.isfinite(row).any()} or {()}
-    if len(shapes) > 1:
+    whole = [row for row in rows if row.size > 1 or np.isfinite(row).any()] or rows
+    if len(shapes := {row.squeeze().shape for row in whole}) > 1:
         raise ValueError(f"{what} has rows of the shapes {sorted(shapes)}. Make them alike.")
-    return np.stack([np.full(min(shapes), row.item()) if row.size == 1 else row for row in rows])
+    shape = whole[0].shape
+    return np.stack([np.full(shape, r.item()) if r.size == 1 else r.reshape(shape) for r in rows])
 
 
 def _floats(values: np.ndarray, what: str) -> np.ndarray:

@@ -101,6 +101,7 @@ def test_no_name_is_lost_on_the_way_to_arviz(labelled):
         ({"model": lambda X, Y: lfi.DiscrepancyGP(X, Y, nosie=None)}, "nosie"),
         ({"model": partial(lfi.DiscrepancyGP, mean="zero")}, "mean='zero'"),
         ({"model": partial(lfi.DiscrepancyGP, bounds=[[0, 0, 0], [1, 1, 1]])}, "2 x 2"),
+        ({"model": partial(lfi.DiscrepancyGP, bounds={"x": (0, 1)})}, "'x'.*'theta1'"),
         ({"model": partial(lfi.DiscrepancyGP, covar_module=MaternKernel(ard_num_dims=3))}, "3"),
         ({"model": partial(lfi.LatentDeepGP, layers=0)}, "layers=0"),
     ],

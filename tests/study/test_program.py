@@ -32,6 +32,7 @@ def python(code, *arguments, **options):
         ("1.0E+00-2.0E-01-3.5 2*4.0 0x1.8p1", [1, -0.2, -3.5, 4, 4, 3]),
         ("1,2, 3\r\n\r\n4\t5 ,6,\r\n", [1, 2, 3, 4, 5, 6]),
         ("1,,3", [1, NAN, 3]),
+        ("a,b\n1,\n2,3,\n", [[1, NAN], [2, 3]]),
         ("1,5;-2,5", [1.5, -2.5]),
         ("Model 3 of 2024 starts\n1 2 3 # in metres\n4\nSTOP\n", [1, 2, 3, 4]),
         ("[1] 0.5 1.5\n[3] 2.5", [0.5, 1.5, 2.5]),
@@ -40,7 +41,7 @@ def python(code, *arguments, **options):
 )
 def test_numbers_as_programs_print_them(text, numbers):
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-        np.testing.assert_equal(read_numbers(decoded(text.encode(encoding))), numbers)
+        np.testing.assert_array_equal(read_numbers(decoded(text.encode(encoding))), numbers)
 
 
 @pytest.mark.parametrize(
@@ -68,6 +69,8 @@ def test_names_in_the_output_are_matched(text):
         ("1 2\n3 four", "Line 2 has 'four'"),
         ("1 two\n3 4", "Line 1 has 'two'"),
         ("1,5 2,5", "decimal marks"),
+        ("1.200;0,25", "decimal marks"),
+        ("a,b\n1,200,3", "3 numbers under 2 names"),
         ("step 1\nstep 2", "'step' more than once"),
     ],
 )
