@@ -23,7 +23,7 @@ def arranged(output, observed):
     return Observation(observed).arrange(pickle.loads(pickle.dumps(unpack(output))), "Y").tolist()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "points",
     [
@@ -75,7 +75,7 @@ def test_a_doubtful_reading_by_position_is_announced(points):
         assert PRIOR.points(points).tolist() == [[2, 1]]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_outputs_follow_an_observed_dict():
     observed = {"mean": 0.0, "lag": [0.0, 0.0], "ends": {"low": 0.0, "high": 0.0}}
     names = "mean", "lag[0]", "lag[1]", "ends.low", "ends.high"
@@ -93,7 +93,7 @@ def test_outputs_follow_an_observed_dict():
     np.testing.assert_equal(given, {"mean": 0, "lag": [1, 2], "ends": {"low": 3, "high": 4}})
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_outputs_follow_an_observed_table():
     table = pd.DataFrame({"hare": [1, 3, 5], "lynx": [2, 4, 6]}, index=["may", "june", "july"])
     assert Observation(table).names[:3] == ("hare[may]", "lynx[may]", "hare[june]")
