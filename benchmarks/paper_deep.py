@@ -1,4 +1,4 @@
-"""Aushev et al. (2022): a GP against deep GPs and neural estimators, at 200 simulations.
+"""Aushev et al. (2022): a GP against deep GPs, KELFI and neural estimators, at 200 simulations.
 
 Cells are Wasserstein distances, in the reference's standard deviations. The part `neural` needs
 `pip install 'sbi==0.28.*'`, and the quick mode leaves it out.
@@ -14,6 +14,7 @@ import numpy as np
 import sbibm_tasks
 import torch
 from harness import DRAWS, options, quick_draws, run, spread, table
+from kelfi import kelfi
 
 import botorch_lfi as lfi
 from botorch_lfi.problems import Problem
@@ -26,6 +27,7 @@ MODELS = {
     "2GP": partial(lfi.LatentDeepGP, latent=False),
 }
 TOYS = ["te1", "te2", "te3"]
+POOL = 2000  # The prior draws among which KELFI herds.
 
 
 def distance(draws: Any, problem: Problem) -> float:
@@ -36,30 +38,22 @@ def distance(draws: Any, problem: Problem) -> float:
     )
 
 
+def prior_draws(problem: Problem, count: int, seed: int) -> Array:
+    """From the problem's prior."""
+    return lfi.Prior(problem.prior).sample(count, seed=seed).numpy()
+
+
 def row(label: str, cases: list[tuple[Problem, int]], models: list[str], chosen: Any) -> list[str]:
-    """A cell for each model, and last the same LV-2GP runs with the posterior of eq. 25."""
-    found: dict[str, list[float]] = {name: [] for name in [*models, "eq. 25"]}
+    """A cell for the prior, and one for each model on its defaults."""
+    found: dict[str, list[float]] = {name: [] for name in ["Prior", *models]}
+    budget, q = (12, 12) if chosen.quick else (200, 10)
     for problem, seed in cases:
+        found["Prior"].append(distance(prior_draws(problem, DRAWS, seed), problem))
         own = getattr(problem.method(), "distance", None)
         for name in models:
-            method = lfi.Discrepancy(
-                problem.observed,
-                distance=own,
-                model=MODELS[name],
-                posterior=lfi.DiscrepancyPosterior,
-            )
-            result = run(
-                problem,
-                seed,
-                method,
-                12 if chosen.quick else 200,
-                12 if chosen.quick else 10,
-                chosen.device,
-            )
+            method = lfi.Discrepancy(problem.observed, distance=own, model=MODELS[name])
+            result = run(problem, seed, method, budget, q, chosen.device)
             found[name].append(distance(result.draws, problem))
-            if name == "LV-2GP":
-                other = lfi.QuantilePosterior(result.posterior.model, problem.prior)
-                found["eq. 25"].append(distance(quick_draws(other).cpu(), problem))
     return [label, *(spread(values, 2) for values in found.values())]
 
 
@@ -69,7 +63,7 @@ def toys(chosen: Any) -> None:
     rows = (
         row(n, [(lfi.problems.load(n), s) for s in chosen.seeds], models, chosen) for n in names
     )
-    table(["Problem", *models, "LV-2GP, eq. 25"], rows)
+    table(["Problem", "Prior", *models], rows)
 
 
 def simulators(chosen: Any) -> None:
@@ -81,9 +75,46 @@ def simulators(chosen: Any) -> None:
     cases["two_moons"] = [(sbibm_tasks.load("two_moons", s + 1), s) for s in chosen.seeds[:3]]
     models = ["GP", "LV-2GP"]
     table(
-        ["Problem", *models, "LV-2GP, eq. 25"],
+        ["Problem", "Prior", *models],
         (row(name, own, models, chosen) for name, own in cases.items()),
     )
+
+
+def sghmc(chosen: Any) -> None:
+    """Appendix A: the data of a variational run on TE2, fitted again with SGHMC."""
+    problem, variational, sampled = lfi.problems.load("te2"), [], []
+    for seed in chosen.seeds:
+        result = run(problem, seed, q=10, device=chosen.device)
+        data = result.study.X, result.study.Y
+        model = lfi.LatentDeepGP(*data, prior=problem.prior, sampler=lfi.gp.SGHMC())
+        posterior = lfi.QuantilePosterior(model.fit(progress=False, seed=seed), problem.prior)
+        variational.append(distance(result.draws, problem))
+        sampled.append(distance(quick_draws(posterior).cpu(), problem))
+    table(["Variational", "SGHMC"], [[spread(variational, 2), spread(sampled, 2)]])
+
+
+def kelfi_draws(problem: Problem, budget: int, seed: int) -> Array:
+    """From `budget` prior simulations."""
+    theta, pool = np.split(prior_draws(problem, budget + POOL, seed), [budget])
+    outputs = problem.simulator(theta, np.random.default_rng(seed))
+    return kelfi(theta, outputs, problem.observed, pool, POOL // 2)
+
+
+def embedding(chosen: Any) -> None:
+    """KELFI on the toys, with our 200 simulations and with the paper's 1,000."""
+    budgets = [20] if chosen.quick else [200, 1000]
+    rows = (
+        [
+            p.name,
+            spread([distance(prior_draws(p, DRAWS, s), p) for s in chosen.seeds], 2),
+            *(
+                spread([distance(kelfi_draws(p, n, s), p) for s in chosen.seeds], 2)
+                for n in budgets
+            ),
+        ]
+        for p in map(lfi.problems.load, TOYS[:1] if chosen.quick else TOYS)
+    )
+    table(["Problem", "Prior", *(f"KELFI, {n:,}" for n in budgets)], rows)
 
 
 def neural_draws(problem: Problem, estimator: str, seed: int) -> Array:
@@ -122,7 +153,7 @@ def neural(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (toys, simulators, neural)}
+    parts = {f.__name__: f for f in (toys, simulators, sghmc, embedding, neural)}
     chosen = options(__doc__, seeds=5, parts=parts)
-    for part in ["toys"] if chosen.quick else chosen.parts:
+    for part in ["toys", "embedding"] if chosen.quick else chosen.parts:
         parts[part](chosen)

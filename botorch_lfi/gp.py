@@ -1,16 +1,18 @@
 """The models' options, and their parts that fit into a GPyTorch model or loop of your own."""
 
 from .models.deep.objective import ImportanceWeightedELBO
-from .models.discrepancy import VaryingNoise
+from .models.deep.sghmc import SGHMC
 from .models.hyperparameters import CCD, MAP, NUTS, LeaveOneOut
 from .models.kernels import TrendKernel
 from .models.means import AverageMean, ConstantMean, QuadraticMean, TrendMean, ZeroMean
+from .models.noise import VaryingNoise
 from .models.warps import Power, TailCompression
 
 __all__ = [
     "CCD",
     "MAP",
     "NUTS",
+    "SGHMC",
     "AverageMean",
     "ConstantMean",
     "ImportanceWeightedELBO",

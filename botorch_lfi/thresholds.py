@@ -20,6 +20,11 @@ from .validation.inputs import require_share
 
 __all__ = ["Gaussian", "MinimumMean", "Quantile", "ShareOfRange"]
 
+USUAL_LEVEL = 0.01  # The default threshold is this quantile of the discrepancies.
+# That of a deep GP of one parameter: with fewer accepted values, chance would weigh its modes. With
+# more parameters the same share reaches much farther from the data, so it is divided by d squared.
+DEEP_LEVEL = 0.15
+
 
 class Rule(ABC):
     """A threshold that follows the evaluations."""
@@ -118,8 +123,8 @@ def resolve(
 ) -> tuple[float | Gaussian, Link]:
     """The threshold's present value, and its link on the model's scale."""
     if threshold is None:
-        # A deep GP has no Gaussian tail to extrapolate along, so it needs accepted values to count.
-        threshold = Quantile(0.15 if is_multimodal(model) else 0.01)
+        deep = max(DEEP_LEVEL / prior.dim**2, USUAL_LEVEL)
+        threshold = Quantile(deep if is_multimodal(model) else USUAL_LEVEL)
     given, like = checked(threshold), predictor.targets
     if isinstance(given, Gaussian):
         centre, shoulder = predictor.warp(like.new_tensor([given.mean, given.mean + given.sd]))

@@ -18,6 +18,14 @@ from .lookahead import Noise, Pointwise
 __all__ = ["LCB", "QuantileLCB"]
 
 NEIGHBOURHOOD = 0.15  # In the unit cube: points this close count as crowding one mode.
+TOLL = 6.0  # The most that such crowding costs, in local standard deviations.
+DELTA = 0.1  # The published schedule's bound holds with a probability of 1 - DELTA.
+BEST_SHARE = 0.2  # Of the evaluations: the gaps between these set the width of the penalty.
+PENALTY_RADII = 1e-3, 0.02  # The limits of that width, in the unit cube.
+DENSITY_RADIUS = (
+    3.0  # In those widths: that of the kernel which estimates the evaluations' density.
+)
+SCATTER_POINTS = 16  # The best evaluations, at which the local standard deviation is taken.
 
 
 class LCB(Pointwise):
@@ -60,14 +68,14 @@ class LCB(Pointwise):
     def _prepare(self) -> None:
         (step, beta), targets = self._schedule, self.predictor.targets
         log_t = math.log(step or len(targets))
-        published = 2 * ((self.prior.dim / 2 + 2) * log_t + math.log(math.pi**2 / 0.3))
+        published = 2 * ((self.prior.dim / 2 + 2) * log_t + math.log(math.pi**2 / (3 * DELTA)))
         self.beta = published if beta is None else beta
         self._unit = torch.where(targets.std(correction=0) > 0, targets.std(correction=0), 1.0)
         # The penalty is as wide as the gaps between the best evaluations, whatever their scale.
         U = self.prior.box.transform(self.predictor.train_X)
-        best = U[targets.topk(math.ceil(len(U) / 5), largest=False).indices]
+        best = U[targets.topk(math.ceil(BEST_SHARE * len(U)), largest=False).indices]
         gaps = torch.cdist(best, U).topk(min(3, len(U)), largest=False).values[:, -1]
-        self._radius = (gaps.median() / 2).clamp(1e-3, 0.02)
+        self._radius = (gaps.median() / 2).clamp(*PENALTY_RADII)
 
     def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         bonus = self.beta**0.5 * remaining(belief.variance, reduction).sqrt()
@@ -96,8 +104,8 @@ class QuantileLCB(LCB):
     .. math:: -\mu_q + \sqrt{\beta_t \nu_q}
 
     `mu_q` and `nu_q` are the mean and variance of the draws below their `quantile`. Pending and
-    earlier points shrink the GP's variance and have the narrow penalty of `LCB`. They also levy a
-    toll on their neighbourhood, so a batch moves on to the next mode that is about as good.
+    earlier points shrink the GP's variance and have the narrow penalty of `LCB`. They also lower
+    the value of their wider neighbourhood, so a batch moves on to the next mode that is as good.
 
     Args:
         model: A fitted `LatentDeepGP`, or an ordinary GP of the discrepancy.
@@ -109,7 +117,7 @@ class QuantileLCB(LCB):
             own scatter, which no evaluation removes, so a large `beta` chases scatter.
         quantile: The share of the draws that is kept.
         temperature: Subtracts this many local standard deviations for each e-fold in the density
-            of evaluations. At 1, as in a study, they spread over the posterior, not its peak.
+            of evaluations. At 1 they spread over the posterior, not its peak.
     """
 
     def __init__(
@@ -132,7 +140,9 @@ class QuantileLCB(LCB):
     def _prepare(self) -> None:
         super()._prepare()
         self._tail, predictor = LowerTail(self.predictor, self.quantile), self.predictor
-        best = predictor.targets.topk(min(16, len(predictor.targets)), largest=False).indices
+        best = predictor.targets.topk(
+            min(SCATTER_POINTS, len(predictor.targets)), largest=False
+        ).indices
         prediction = predictor.at(predictor.train_X[best])
         variance = self._tail(prediction)[1] + prediction.noise.mean(0)
         self._sd = variance.median().sqrt() / self._unit
@@ -141,13 +151,15 @@ class QuantileLCB(LCB):
     def _term(self, prediction: Prediction, reduction: Tensor) -> Tensor:
         mean, variance = self._tail(prediction, reduction)
         squares = squared_distances(self.prior.box.transform(prediction.X), self._evaluated)
-        closeness = (1 + squares / (3 * self._radius).square()) ** (-1 - self.prior.dim / 2)
+        closeness = (1 + squares / (DENSITY_RADIUS * self._radius).square()) ** (
+            -1 - self.prior.dim / 2
+        )
         crowd = self.temperature * self._sd * closeness.sum(-1).log1p()
         return (self.beta**0.5 * variance.sqrt() - mean) / self._unit - crowd
 
     def _crowding(self, squares: Tensor, earlier: Tensor) -> Tensor:
         neighbours = (earlier * (-squares / (2 * NEIGHBOURHOOD**2)).exp()).sum(-1)
-        return super()._crowding(squares, earlier) + 6 * self._sd * neighbours / (1 + neighbours)
+        return super()._crowding(squares, earlier) + TOLL * self._sd * neighbours / (1 + neighbours)
 
 
 register(LCB, QuantileLCB)

@@ -96,8 +96,8 @@ class Method(ABC):
     def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         """The posterior of a fitted model."""
 
-    def targets(self, values: Tensor) -> Tensor:
-        """The `n x m` training values, from the `n x k` scores in the order of proposal."""
+    def targets(self, values: Tensor, X: Tensor) -> Tensor:
+        """The `n x m` training values, from the `n x k` scores at `X`, in order of proposal."""
         return values
 
     def heights(self, Y: Tensor) -> Tensor | None:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..acquisition.confidence import QuantileLCB
 from ..acquisition.discrepancy import ExpIntVar
-from ..design.base import Design, Rule, State
+from ..design.base import Design, Memory, Rule, State
+from ..design.optimised import Greedy
 from ..design.rules import acquisition_for
+from ..design.sampled import Widened
 from ..distances import Distance, Euclidean
 from ..models.discrepancy import DiscrepancyGP
 from ..models.stock import is_multimodal
@@ -21,7 +23,7 @@ from ..posteriors.base import Posterior
 from ..posteriors.discrepancy import DiscrepancyPosterior
 from ..posteriors.quantile import QuantilePosterior
 from ..prior import Prior
-from ..thresholds import Threshold, checked
+from ..thresholds import Gaussian, Threshold, checked
 from ..validation.inputs import as_tensor
 from .base import Method, Score
 
@@ -36,13 +38,14 @@ class Discrepancy(Method):
     Args:
         observed: The observed summaries. If `None`, the simulator returns the discrepancy itself.
         distance: One of `botorch_lfi.distances`, by default `Euclidean()`; or a function from two
-            NumPy arrays, `(simulated, observed)`, to a number.
+            NumPy arrays, `(simulated, observed)`, to a number. It gets dicts if `observed` is one.
         threshold: A number in the distance's units, or one of `botorch_lfi.thresholds`. By default
             it is the posterior's.
         model: A class or function that builds the model, such as `LatentDeepGP`.
         acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`. By
-            default `ExpIntVar`, or `QuantileLCB` for a deep GP.
-        design: One of `botorch_lfi.design`; by default `Greedy()`.
+            default `ExpIntVar`; or `QuantileLCB` for a deep GP, if the design takes one.
+        design: One of `botorch_lfi.design`; by default `Greedy()`. For a deep GP it is
+            `Widened(power=1)`, unless you pass an acquisition.
         posterior: By default `DiscrepancyPosterior`, or `QuantilePosterior` for a deep GP.
 
     A discrepancy of -inf, the log of 0, is an exact match. It is modelled, and shown in `study.Y`,
@@ -68,6 +71,8 @@ class Discrepancy(Method):
         design: Design | None = None,
         posterior: Callable[..., Posterior] | None = None,
     ) -> None:
+        if acquisition is None and design is None:
+            design = _GreedyOrDrawn()
         super().__init__(model, _suited if acquisition is None else acquisition, design)
         if posterior is not None and not callable(posterior):
             raise TypeError(f"posterior={posterior!r}. Pass a class such as QuantilePosterior.")
@@ -83,11 +88,10 @@ class Discrepancy(Method):
             )
         self.distance = distance or Euclidean()
         self.ragged = not isinstance(self.distance, Distance)
-        if (size := getattr(distance, "size", None)) not in (None, math.prod(self.shape)):
-            raise ValueError(
-                f"The distance is for {size} summaries, and observed has shape {self.shape}. Pass "
-                "one weight, or one row of the covariance, for each summary."
-            )
+        if isinstance(self.distance, Distance) and self.observation is not None:
+            fixed = isinstance(self.threshold, float | Gaussian)
+            matched = self.distance.matched(self.observation)
+            self.distance = matched.in_fixed_units() if fixed else matched
 
     def score(self, outputs: Tensor, variance: float | None) -> Score:
         if self.observed is None:
@@ -95,17 +99,23 @@ class Discrepancy(Method):
         if isinstance(self.distance, Distance):
             gaps = outputs[0] - self.observed.to(outputs)
             return Score(torch.where(gaps.isinf(), math.inf, gaps))
-        own = self.shape if outputs.numel() == len(self.observed) else (-1, *self.shape[1:])
-        pair = outputs.reshape(own), self.observed.reshape(self.shape)
-        found = self.distance(*(x.cpu().numpy().copy() for x in pair))
+        found = self.distance(self._as_given(outputs[0]), self._as_given(self.observed))
         value = as_tensor(found, "distance(simulated, observed)", outputs.device)
         if value.numel() != 1:
             raise ValueError(f"The distance has shape {tuple(value.shape)}. Return one number.")
         return Score(value.reshape(1).clamp_min(-HUGE))
 
-    def targets(self, values: Tensor) -> Tensor:
+    def _as_given(self, values: Tensor) -> Any:
+        """Flat values in the form of the observed data, or as an array of another length."""
+        assert self.observation is not None
+        flat = values.cpu().numpy().copy()
+        if len(flat) == len(self.observation.values):
+            return self.observation.as_given(flat)
+        return flat.reshape(-1, *self.shape[1:])
+
+    def targets(self, values: Tensor, X: Tensor) -> Tensor:
         if self.observed is not None and isinstance(self.distance, Distance):
-            return self.distance(values)[:, None]
+            return self.distance.adapted(values, X)(values)[:, None]
         exact = values <= -HUGE
         # As if a distance of 0 were half of the least other one, which is how `Power` takes it.
         match = torch.where(exact, math.inf, values).min().nan_to_num(posinf=0.0) - math.log(2)
@@ -116,6 +126,19 @@ class Discrepancy(Method):
     def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         default = QuantilePosterior if is_multimodal(model) else DiscrepancyPosterior
         return (self._posterior_class or default)(model, prior, self.threshold)
+
+
+class _GreedyOrDrawn(Greedy):
+    """Draws a deep GP's points from its posterior.
+
+    Its confidence bound ignores the prior, and beyond one or two parameters it chases the scatter
+    into the corners of the box.
+    """
+
+    def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
+        if is_multimodal(state.model):
+            return Widened(power=1.0).choose(state, rule, q, memory)
+        return super().choose(state, rule, q, memory)
 
 
 def _suited(state: State) -> AcquisitionFunction:

@@ -46,9 +46,14 @@ def search_box(X: Tensor, bounds: Any, prior: Prior | None) -> Box:
 
 def spread_out(Z: Tensor, count: int) -> Tensor:
     """Up to `count` of `n x d` points, each the farthest from those before it."""
+    return Z[farthest_first(Z, count)]
+
+
+def farthest_first(Z: Tensor, count: int) -> Tensor:
+    """The indices of the points of `spread_out`."""
     distances = torch.cdist(Z, Z)
     chosen, nearest = [distances.sum(0).argmin()], torch.full_like(distances[0], math.inf)
     for _ in range(min(count, len(Z)) - 1):
         nearest = nearest.minimum(distances[chosen[-1]])
         chosen.append(nearest.argmax())
-    return Z[torch.stack(chosen)]
+    return torch.stack(chosen)

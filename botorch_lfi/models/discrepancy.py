@@ -1,7 +1,7 @@
 """The GP of a discrepancy."""
 
-import math
-from dataclasses import dataclass
+import copy
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -9,40 +9,28 @@ from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..validation.inputs import as_count, require_instance
+from ..numerics.objectives import factorise, held_out
+from ..priors.box import Box
+from ..validation.inputs import require_instance
 from .data import search_box, training_set
 from .exact import ExactSurrogate
+from .frame import LEAST_BEND, MOST_BEND
 from .hyperparameters import MAP, Treatment
 from .hyperpriors import free_parameters, register_hyperparameter
 from .kernels import SquaredExponential, SurrogateKernel, TrendKernel
+from .lens import Lens
+from .log_likelihood import support_around
 from .means import QuadraticMean, Trend, TrendMean
-from .warps import Power, Warp
+from .noise import VaryingNoise
+from .schedule import present_loss
+from .warps import Power, PowerOrShiftedLog, Warp
 
 __all__ = ["DiscrepancyGP"]
 
-
-@dataclass(frozen=True)
-class VaryingNoise:
-    r"""Noise that depends on the parameters, as a sum of smooth curves over the unit cube.
-
-    .. math:: \log \sigma_n(u) = c + \sum_{i=1}^d \sum_{k=1}^K \frac{w_{ik}}{k} \cos(k \pi u_i),
-        \quad w_{ik} \sim N(0, 1)
-
-    Args:
-        waves: `K`. With 0 the noise is constant.
-    """
-
-    waves: int = 6
-
-    def __post_init__(self) -> None:
-        as_count(self.waves, "waves", 0)
-
-    def features(self, U: Tensor) -> Tensor:
-        """`m x d -> m x d K`."""
-        k = torch.arange(1, self.waves + 1, dtype=U.dtype, device=U.device)
-        return ((math.pi * U[..., None] * k).cos() / k).flatten(-2)
+SMALL_POSTERIOR = 0.5  # Of the search box's volume. For a smaller one, a fit tries the lens too.
+LEAST_SPREAD = 1e-6  # The kernel's least scale, as a share of the values' size.
 
 
 class DiscrepancyGP(ExactSurrogate):
@@ -54,20 +42,26 @@ class DiscrepancyGP(ExactSurrogate):
     Gaussian on the scale of `model.warp`, at the best hyperparameters; our posteriors and
     acquisitions average over them if they are integrated out.
 
+    Under a vague prior the posterior is too small a part of the search box for one stationary
+    kernel. So with the default `warp` and `input_transform`, a fit also tries a `Lens` that follows
+    the best evaluations, together with a shifted logarithm of the values.
+
     Args:
         train_X: `n x d` parameters.
         train_Y: `n x 1` finite discrepancies.
         train_Yvar: `n x 1` noise variances, if they are known.
         bounds: The `2 x d` search box; by default the prior's, or else the range of `train_X`.
         prior: Supplies the search box.
-        warp: By default `gp.Power()`, which is chosen as the model fits. `None` models the
-            values as they are.
+        warp: By default the choices of `gp.Power()` and that shifted logarithm, among which the
+            model picks as it fits. `None` models the values as they are.
         covar_module: The kernel, for transformed inputs and values whose spread is 1. The trend
             is added to it.
         likelihood: A Gaussian one, in place of `train_Yvar` or the learned noise.
-        input_transform: In place of the map from the search box to the unit cube; or `None`.
+        input_transform: Fixed coordinates, such as `Normalize`, in place of the search box or the
+            lens; or `None`.
         mean: `gp.QuadraticMean()`, `gp.ConstantMean()`, `gp.AverageMean()` or `gp.ZeroMean()`.
-        noise: `gp.VaryingNoise()`, or `None` for constant noise.
+        noise: `gp.VaryingNoise()`, or `gp.VaryingNoise(0)` for constant noise. By default the fit
+            chooses: the noise varies if the data clearly show that it does.
         hyperparameters: `gp.MAP()`, `gp.LeaveOneOut()`, `gp.CCD()` or `gp.NUTS()`. The last two
             integrate out the kernel's parameters and the level of the noise.
 
@@ -82,6 +76,7 @@ class DiscrepancyGP(ExactSurrogate):
     sign = -1.0
     usual_noise = 0.2
     noise_weights: Tensor
+    noise_varies: Tensor
 
     def __init__(
         self,
@@ -106,31 +101,138 @@ class DiscrepancyGP(ExactSurrogate):
         if noise is not None and likelihood is not None:
             raise ValueError(f"noise={noise} and likelihood= both set the noise. Pass only one.")
         X, Y, prior = training_set(train_X, train_Y, prior)
-        warp = Power() if isinstance(warp, _DefaultType) else warp
         if isinstance(input_transform, _DefaultType):
-            input_transform = search_box(X, bounds, prior)
+            input_transform = box = search_box(X, bounds, prior)
+            if isinstance(warp, _DefaultType):
+                given = box.bounds if bounds is not None else None
+                support = support_around(X, given if prior is None else prior.support)
+                input_transform, warp = Lens(box, support), PowerOrShiftedLog()
+        warp = Power() if isinstance(warp, _DefaultType) else warp
         kernel = SurrogateKernel(covar_module or SquaredExponential(X.shape[-1]), TrendKernel())
         modules = input_transform, TrendMean(), kernel, likelihood
         super().__init__(X, Y, train_Yvar, prior, warp, mean, modules)
-        self.varying_noise = noise if train_Yvar is None else None
+        self.chooses_noise = noise is None and train_Yvar is None and likelihood is None
+        self.varying_noise = VaryingNoise() if self.chooses_noise else noise
+        if train_Yvar is not None:
+            self.varying_noise = None
         self.treatment = hyperparameters
+        if self.chooses_noise:
+            # A parameter, so that whatever stores the hyperparameters stores this too.
+            self.noise_varies = nn.Parameter(Y.new_zeros(()), requires_grad=False)
         if self.varying_noise:
             weights = torch.zeros_like(self.varying_noise.features(self._transformed(X))[0])
             register_hyperparameter(self, "noise_weights", weights.detach(), 1.0)
         self._integrated: tuple[Tensor, Tensor, Tensor] | None = None
         self._remember_defaults()
 
+    @property
+    def frame(self) -> Lens | None:
+        """The lens, if the fit has chosen it."""
+        return self._lens if self._lens is not None and self._lens.magnifies else None
+
+    @property
+    def _lens(self) -> Lens | None:
+        transform = getattr(self, "input_transform", None)
+        return transform if isinstance(transform, Lens) else None
+
+    def fit(self) -> Self:
+        """Finds the best warp, noise and hyperparameters. `fit_gpytorch_mll` calls this.
+
+        It maximises the marginal likelihood times every registered prior, within the constraints,
+        and leaves frozen parameters alone. Varying noise must earn its extra parameters.
+        """
+        if not (self.chooses_noise and self.varying_noise and self.noise_weights.requires_grad):
+            return super().fit()
+        varied = bool(self.noise_varies)
+        self._let_noise_vary(False)
+        super().fit()
+        if self.frame is not None:
+            return self  # A lens has its own law of how the noise varies.
+        if not varied and self.varying_noise.gain(self._U, self._left_out_scores()) < 0:
+            return self
+        constant, state = present_loss(self), copy.deepcopy(self.state_dict())
+        self._let_noise_vary(True)
+        if present_loss(super().fit()) + self.varying_noise.cost(self._U) > constant:
+            self.load_state_dict(state)
+        return self.eval()
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, **kwargs: Any
+    ) -> None:
+        """Takes up the hyperparameters, the warp and the coordinates, be they a lens or a box."""
+        self.train()
+        own, edges = getattr(self, "input_transform", None), state_dict.get("input_transform.edges")
+        if isinstance(own, Box) and edges is not None:
+            self.input_transform = Lens(own, edges.to(own.bounds))
+            self.warp = PowerOrShiftedLog().to(self.values)
+        elif isinstance(own, Lens) and "input_transform.logarithmic" in state_dict:
+            self.input_transform, self.warp = own.box, Power().to(self.values)
+        if self.chooses_noise and "noise_weights" not in state_dict:  # A model of constant noise.
+            names = "noise_weights", "noise_varies"
+            state_dict = {name: 0 * getattr(self, name).detach() for name in names} | {**state_dict}
+        super().load_state_dict(state_dict, strict, **kwargs)
+
+    def adapt(self) -> None:
+        if self._lens is not None and self._wants_lens():
+            self.train()
+            self._lens.aim(self.points, self.values)
+        super().adapt()
+
+    def starts(self) -> int:
+        if self._lens is None:
+            return super().starts()
+        self._lens.aim(self.points, self.values)
+        varies = self.chooses_noise and bool(self.noise_varies)
+        return super().starts() - (varies or self._lens.volume() > SMALL_POSTERIOR)
+
     def arguments(self) -> dict[str, Any]:
-        options = {"noise": self.varying_noise, "hyperparameters": self.treatment}
-        return super().arguments() | options
+        noise = None if self.chooses_noise else self.varying_noise
+        arguments = super().arguments() | {"noise": noise, "hyperparameters": self.treatment}
+        if self._lens is None:
+            return arguments
+        # The state turns these back into the lens and its warp.
+        return arguments | {"input_transform": self._lens.box, "warp": Power()}
+
+    def _wants_lens(self) -> bool:
+        return isinstance(self.warp, PowerOrShiftedLog) and self.warp.shifted
+
+    def _prepare(self) -> None:
+        if self._lens is not None:
+            self._lens.magnifies = self._wants_lens()
+        super()._prepare()
+
+    @torch.no_grad()
+    def _let_noise_vary(self, varies: bool) -> None:
+        self.noise_varies.fill_(varies)
+        self.noise_weights.zero_()
+
+    @torch.no_grad()
+    def _left_out_scores(self) -> Tensor:
+        K, residuals, _ = self.marginal()
+        error, variance = held_out(factorise(K), residuals)
+        return error / variance.sqrt()
+
+    def free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        free, bounds = super().free_parameters()
+        if self.frame is not None:
+            bounds["input_transform.bends"] = LEAST_BEND, MOST_BEND
+        elif self._lens is not None:
+            free = {
+                n: p for n, p in free.items() if not n.startswith(("input_transform.", "warp."))
+            }
+        if self.chooses_noise and not self.noise_varies:
+            free.pop("noise_weights", None)
+        return free, bounds
 
     def _least_scale(self, targets: Tensor) -> Tensor:
-        size = 1e-6 * targets.abs().max()
+        size = LEAST_SPREAD * targets.abs().max()
         return torch.where(size > 0, size, 1.0)
 
     def _learned_noise(self, U: Tensor) -> Tensor:
         variance = super()._learned_noise(U) * self.covar_module.scale.square()
-        if self.varying_noise is None:
+        if self.frame is not None:
+            variance = variance * self.frame.noise_factor(U)
+        if self.varying_noise is None or (self.chooses_noise and not self.noise_varies):
             return variance
         return variance * (2 * self.varying_noise.features(U) @ self.noise_weights).exp()
 

@@ -109,4 +109,5 @@ def _misfit_at_best(model: Any) -> float:
     """Minus the leave-one-out log density of the better half of the values, in user units."""
     Y, (K, residuals, log_slope) = model.values[model.kept], model.marginal()
     terms = leave_one_out(K, residuals) + log_slope
-    return -float(terms[(model.sign * Y).topk((len(Y) + 1) // 2).indices].sum())
+    better = (model.sign * Y).topk((len(Y) + 1) // 2).indices
+    return model.warp.handicap - float(terms[better].sum())

@@ -19,6 +19,16 @@ __all__ = ["Power", "TailCompression", "Warp"]
 # Where fits of `CoreCompression` start. Strong compression is safe, but it hides any exact
 # structure of the values, which a fit then never finds from there.
 FIRST_SCALES = (1.0, 1e4)
+SHIFTED_LOG = -1.0  # The setting that stands for the shifted logarithm: it is no power.
+# With its lens it tends to make a posterior too narrow, so it must be clearly better. The fit lets
+# a choice be 4 nats worse than the best.
+SHIFTED_HANDICAP = 8.0
+BEST_SHARE = 0.125  # It measures in the range of this share of the values.
+USUAL_SHIFT, SHIFT_SD = 5.0, 0.75  # The hyperprior of its `c`, in that range.
+MOST_EXPONENT = 300.0  # An inverse stays finite, and can still be squared.
+TANGENT_AT = 1e-6  # Of the least positive value: below this, `Power` follows its tangent.
+SCALE_SD, USUAL_LOG_SLACK, SLACK_SD = 4.0, -4.0, 2.5  # The hyperpriors of `CoreCompression`.
+LOG_SLACK_LIMITS = -15.0, math.log(0.5)
 
 
 class Warp(Module):
@@ -40,6 +50,11 @@ class Warp(Module):
     def key(self) -> float:
         """Tells apart the fits that cannot be compared by their marginal likelihood alone."""
         return self.setting
+
+    @property
+    def handicap(self) -> float:
+        """The nats that count against the present choice, in predicting the best values."""
+        return 0.0
 
     def choose(self, index: int) -> None:
         """Starts a fit from this one of the `choices`."""
@@ -137,9 +152,9 @@ class CoreCompression(TailCompression):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim, FIRST_SCALES)
-        register_hyperparameter(self, "log_scale", 0.0, 4.0)
-        register_hyperparameter(self, "log_slack", -4.0, 2.5)
-        self.register_constraint("log_slack", Interval(-15, math.log(0.5), transform=None))
+        register_hyperparameter(self, "log_scale", 0.0, SCALE_SD)
+        register_hyperparameter(self, "log_slack", USUAL_LOG_SLACK, SLACK_SD)
+        self.register_constraint("log_slack", Interval(*LOG_SLACK_LIMITS, transform=None))
         self.register_buffer("unit", torch.ones_like(self.index), persistent=False)
 
     @property
@@ -170,7 +185,8 @@ class CoreCompression(TailCompression):
         return (self.log_slack.exp() * self._compressed_gap(Y)).square()
 
     def _compressed_gap(self, Y: Tensor) -> Tensor:
-        return -self._scale() * self.log_slope(Y)
+        scale = self._scale()
+        return scale * ((self.knee - Y).relu() / scale).log1p()
 
     def _scale(self) -> Tensor:
         return self.unit * self.log_scale.exp()
@@ -207,7 +223,7 @@ class Power(Warp):
                 warnings.warn(message, stacklevel=2)
             self.setting = 1.0
         least = torch.where(Y > 0, Y, math.inf).min().nan_to_num(posinf=1.0)
-        self.offset, self.floor = (Y == 0).any() * least / 2, 1e-6 * least
+        self.offset, self.floor = (Y == 0).any() * least / 2, TANGENT_AT * least
 
     def forward(self, Y: Tensor) -> Tensor:
         if self.setting == 1:
@@ -232,6 +248,64 @@ class Power(Warp):
 
     def _slope(self, shifted: Tensor) -> Tensor:
         return (self.setting or 1.0) * shifted ** (self.setting - 1)
+
+
+class PowerOrShiftedLog(Power):
+    r"""`Power()` with one more choice, which is nearly the identity on the best discrepancies.
+
+    .. math:: y \mapsto y_0 + c \log(1 + (y - y_0) / c)
+
+    `y_0` is the least value, below which the map is the identity. `c` is a hyperparameter, relative
+    to the spread of the best values. Under a vague prior the values span decades: with any power of
+    them, the GP is so unsure far away that most of the posterior lands there.
+    """
+
+    log_scale: Tensor
+    least: Tensor
+    unit: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.choices = (*self.choices, SHIFTED_LOG)
+        register_hyperparameter(self, "log_scale", math.log(USUAL_SHIFT), SHIFT_SD)
+        for name in ("least", "unit"):
+            self.register_buffer(name, torch.ones_like(self.index), persistent=False)
+
+    @property
+    def handicap(self) -> float:
+        return SHIFTED_HANDICAP * self.shifted
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the shifted logarithm is chosen."""
+        return self.choices[int(self.index)] == SHIFTED_LOG
+
+    def anchor(self, Y: Tensor, Yvar: Tensor, log_prior: Tensor) -> None:
+        super().anchor(Y, Yvar, log_prior)
+        if self.shifted:
+            self.setting, self.least = SHIFTED_LOG, Y.min()
+            gaps = Y - self.least
+            first_step = torch.where(gaps > 0, gaps, math.inf).min().nan_to_num(posinf=1.0)
+            self.unit = gaps.quantile(BEST_SHARE).maximum(first_step)
+
+    def forward(self, Y: Tensor) -> Tensor:
+        if self.setting != SHIFTED_LOG:
+            return super().forward(Y)
+        return torch.where(self.least < Y, self.least - self._scale() * self.log_slope(Y), Y)
+
+    def inverse(self, Y: Tensor) -> Tensor:
+        if self.setting != SHIFTED_LOG:
+            return super().inverse(Y)
+        exponent = ((Y - self.least).relu() / self._scale()).clamp_max(MOST_EXPONENT)
+        return torch.where(self.least < Y, self.least + self._scale() * exponent.expm1(), Y)
+
+    def log_slope(self, Y: Tensor) -> Tensor:
+        if self.setting != SHIFTED_LOG:
+            return super().log_slope(Y)
+        return -((Y - self.least).relu() / self._scale()).log1p()
+
+    def _scale(self) -> Tensor:
+        return self.unit * self.log_scale.exp()
 
 
 def own_warp(warp: Warp | None, like: Tensor) -> Warp:

@@ -32,7 +32,8 @@ class DiscrepancyPosterior(ThresholdPosterior, PointwisePosterior):
         model: A fitted single-output GP of the discrepancy.
         prior: Whatever `Prior` accepts.
         threshold: A number in the discrepancy's units, or one of `botorch_lfi.thresholds`. By
-            default it is the 1% quantile of the discrepancies, or the 15% quantile for a deep GP.
+            default it is the 1% quantile of the discrepancies. For a deep GP of `d` parameters it
+            is the quantile `0.15 / d^2`, if that is higher.
 
     Attributes:
         threshold: The number that it came to, or the `Gaussian`.

@@ -116,7 +116,8 @@ class Results:
         self.train_X = X[self.having(None)]
         self._values = X.new_zeros(0, 1)
         if scores:
-            self._values = method.targets(torch.stack([score.values for score in scores]))
+            values = torch.stack([score.values for score in scores])
+            self._values = method.targets(values, self.train_X)
         # Only repeats that give an output can match the data, so their share is a factor.
         log_yields = X.new_tensor([outcome.log_yield for outcome in outcomes if outcome.score])
         self.train_Y = self._values + log_yields[:, None]

@@ -1,6 +1,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import spatial, stats
@@ -167,3 +168,64 @@ def test_lowering_narrows_only_a_posterior_whose_width_is_the_thresholds():
     wide, right = (lfi.DiscrepancyPosterior(model, [(-3, 3)], t) for t in (2.0, 0.02))
     assert sd(wide) > 1 and sd(wide.lowered()) == pytest.approx(0.3, rel=0.3)
     assert sd(right.lowered()) == pytest.approx(sd(right), rel=0.05)
+
+
+def test_scales_adapt_to_the_noise_unless_their_units_are_needed():
+    rng, noise = np.random.default_rng(0), np.array([0.01, 3.0])
+    X = np.concatenate([rng.uniform(-10, 10, (20, 2)), noise * rng.normal(size=(580, 2))])
+    outputs = X + noise * rng.normal(size=X.shape)
+
+    def distances(**options):
+        study = lfi.Study([(-20, 20)] * 2, lfi.Discrepancy([0.0, 0.0], **options))
+        study.tell(X, outputs)
+        return study.Y[:, 0].numpy()
+
+    ratios = distances(distance=Scaled()) / np.linalg.norm(outputs / noise, axis=-1)
+    assert ratios.min() > 0.8 and ratios.max() < 1.35
+    first = stats.median_abs_deviation(outputs[:20], scale="normal")
+    for options in ({"distance": Scaled(adapt=False)}, {"distance": Scaled(), "threshold": 0.5}):
+        expected = np.linalg.norm(outputs / first, axis=-1)
+        np.testing.assert_allclose(distances(**options), expected, rtol=1e-5)
+
+
+def test_a_run_with_a_lens_and_adapting_scales_resumes_as_if_unbroken(tmp_path):
+    def run(path, *budgets):
+        for budget in budgets:
+            method = lfi.Discrepancy([3.0, 1.0], distance=Scaled(8))
+            study = lfi.Study([stats.halfcauchy(0, 2)], method, seed=0, path=tmp_path / path)
+            study.run(lambda t, rng: rng.normal([t[0], 1], 0.05), budget, q=6, progress=False)
+        return study
+
+    whole = run("whole.jsonl", 30)
+    assert whole.posterior().model.frame is not None
+    assert torch.equal(run("broken.jsonl", 24, 30).X, whole.X)
+    assert whole.posterior().sample(500).median().item() == pytest.approx(3, abs=0.1)
+
+
+def test_weights_and_covariances_are_matched_by_name_and_follow_a_mask():
+    def found(observed, distance, outputs=OUTPUTS):
+        study = lfi.Study([(0, 1)], lfi.Discrepancy(observed, distance=distance))
+        study.tell(np.linspace(0, 1, len(outputs)), outputs)
+        return study.Y[:, 0].numpy()
+
+    named, back = {"a": 1.0, "b": 200.0}, ["b", "a"]
+    weighted, whitened = (scores(distance=d) for d in (Weighted([2, 0.1]), Mahalanobis(COVARIANCE)))
+    np.testing.assert_allclose(found(named, Weighted({"b": 0.1, "a": 2})), weighted)
+    table = pd.DataFrame(COVARIANCE, ["a", "b"], ["a", "b"])
+    for covariance in (table.loc[back, back], table.loc[back]):
+        np.testing.assert_allclose(found(named, Mahalanobis(covariance)), whitened)
+    only_b = np.abs(OUTPUTS[:, 1] - 200)
+    np.testing.assert_allclose(found(named, lambda s, o: abs(s["b"] - o["b"])), only_b)
+    masked = np.ma.array(OBSERVED, mask=[True, False])
+    np.testing.assert_allclose(found(masked, Weighted([2, 0.1])), only_b / 10)
+    np.testing.assert_allclose(found(masked, Mahalanobis(COVARIANCE)), only_b / 100)
+    np.testing.assert_allclose(found(masked, lambda s, o: abs(s - o).sum()), only_b)
+    with pytest.raises(ValueError, match="lacks.*'b'"):
+        lfi.Discrepancy(named, distance=Weighted({"a": 2, "c": 1}))
+
+
+def test_a_distance_of_ones_own_gets_outputs_of_any_length():
+    method = lfi.Discrepancy(np.zeros((3, 2)), distance=lambda s, o: s[:, 1].sum() + len(o))
+    study = lfi.Study([(0, 1)], method, seed=0)
+    study.run(lambda t: np.ones((int(9 * t[0]), 2)), 8, progress=False)
+    assert torch.equal(study.Y, (9 * study.X).floor() + 3)

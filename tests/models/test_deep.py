@@ -162,11 +162,60 @@ def test_other_depths_train(layers, latent, data):
         lfi.LatentDeepGP(*data[:2], layers=7)
 
 
-def test_a_study_with_workers_resumes(tmp_path):
+def test_a_study_with_workers_resumes_and_finds_both_modes(tmp_path):
     problem = lfi.problems.load("te2")
     method = lfi.Discrepancy(problem.observed, model=partial(lfi.LatentDeepGP, inducing=8))
-    for budget in (45, 50):
+    for budget, workers in ((70, 1), (74, 2)):
         study = lfi.Study(problem.prior, method, seed=0, path=tmp_path / "run.jsonl")
-        study.run(problem.simulator, budget, workers=2, progress=False)
-    assert len(study.X.unique()) == 50
+        posterior = study.run(problem.simulator, budget, q=10, workers=workers, progress=False)
+    assert len(study.X.unique()) == 74
     assert study.history[-1].uncertainty > 0
+    # The modes are equal, and the prior has a fifth of its mass this near to each.
+    draws, reference = posterior.sample(2000), problem.reference()
+    modes = (np.median(reference[side]) for side in (reference < 50, reference > 50))
+    shares = [((draws - mode).abs() < 10).double().mean() for mode in modes]
+    assert min(shares) > 0.25 and sum(shares) > 0.6
+
+
+def test_sghmc_draws_the_exact_gp_from_a_wrong_start():
+    X, sampler = torch.linspace(0, 1, 6).double()[:, None], lfi.gp.SGHMC(400, 50, 3, 0.3)
+    options = {"warp": None, "layers": 1, "latent": False, "inducing": 6, "sampler": sampler}
+    model = lfi.LatentDeepGP(X, (5 * X).sin(), UNIT, **options)
+    stack, (U, y), (shift, scale) = model.stack.requires_grad_(False), model._data(), model.units
+    stack.last.inducing.copy_(stack.inputs(U, y))
+    stack.likelihood.noise = 1.0
+    stack.last.distribution.chol_variational_covar.mul_(0.5)
+    model._sample(seed=0)
+    K = stack.last.kernel(stack.last.inducing).to_dense()
+    gain = K @ (K + torch.eye(6)).inverse()
+    for draws in (
+        model.posterior(X).rsample(torch.Size([4000]))[..., 0],
+        model.predictor().paths(X, 400)[0][:, 0],
+    ):
+        assert_close((draws.mean(0) - shift) / scale, gain @ y, atol=0.15, rtol=0)
+        assert_close(draws.std(0) / scale, (K - gain @ K).diagonal().sqrt(), rtol=0.15, atol=0)
+
+
+def test_sghmc_keeps_two_branches_and_is_saved(deep_gp, two_branches, tmp_path):
+    sampler = lfi.gp.SGHMC(draws=8, warmup=20, thinning=5)
+    model = lfi.LatentDeepGP(*two_branches, UNIT, warp=None, inducing=16, sampler=sampler)
+    model.load_state_dict(deep_gp.state_dict(), strict=False)
+    model._sample(seed=0)
+    assert model.draws.std(0).min() > 0 and model.stack.noise != deep_gp.stack.noise
+    draws = model.posterior(torch.tensor([[0.5]]), observation_noise=True).rsample(
+        torch.Size([2000])
+    )
+    low, high = (((draws - centre).abs() < 0.3).double().mean() for centre in (1.25, 3.75))
+    assert min(low, high) > 0.3 and low + high > 0.85
+    posterior, X = lfi.DiscrepancyPosterior(model, UNIT, threshold=2.0), two_branches[0][:6]
+    assert posterior.log_likelihood([0.5]).exp().item() == pytest.approx(low.item(), abs=0.1)
+    assert lfi.QuantileLCB(model, UNIT)(X.view(2, 3, 1)).isfinite().all()
+    posterior.save(tmp_path / "posterior.json")
+    assert_close(lfi.load_posterior(tmp_path / "posterior.json").log_prob(X), posterior.log_prob(X))
+
+
+@pytest.mark.parametrize(("dim", "level"), [(1, 0.15), (2, 0.0375), (5, 0.01)])
+def test_the_default_threshold_falls_with_the_number_of_parameters(dim, level):
+    X = torch.rand(50, dim, dtype=torch.float64)
+    posterior = lfi.QuantilePosterior(lfi.LatentDeepGP(X, X[:, 0], inducing=4), [(0, 1)] * dim)
+    assert posterior.threshold == pytest.approx(X[:, 0].quantile(level).item())

@@ -118,3 +118,82 @@ def test_botorchs_fit_and_state_dict(distances, bounds, fit):
 def test_a_string_option_is_refused(option, distances):
     with pytest.raises(TypeError, match=f"{option}='log'.*botorch_lfi.gp"):
         lfi.DiscrepancyGP(*distances, **{option: "log"})
+
+
+@pytest.mark.parametrize("growth", [0, 0.5])
+def test_the_noise_varies_only_if_the_data_show_it(growth):
+    Y = (4 * LINE).sin() + (0.05 + growth * LINE**2) * torch.randn_like(LINE)
+    model, probes = lfi.DiscrepancyGP(LINE, Y).fit(), LINE[[12, 60, 108]]
+    sd = model.noise_variance(probes).sqrt().detach()
+    assert_close(sd, 0.05 + growth * probes[:, 0] ** 2, rtol=0.35, atol=0)
+    assert (sd == sd[0]).all() == (growth == 0)
+
+
+def test_a_spread_that_alone_informs_is_inferred():
+    problem, X = lfi.problems.load("te3"), 100 * LINE.numpy()
+    study = lfi.Study(problem.prior, lfi.Discrepancy(problem.observed), seed=0)
+    study.tell(X, problem.simulator(X, np.random.default_rng(0)))
+    draws, reference = study.posterior().sample(2000), problem.reference()
+    assert lfi.metrics.wasserstein(draws, reference) < lfi.metrics.wasserstein(X, reference)
+
+
+def closing_in(centres, tilt):
+    """Distances under a prior 2,000 noise deviations wide, at ever smaller radii from `centres`."""
+    rng = np.random.default_rng(0)
+    radii = np.concatenate([np.geomspace(500, 2, 50), np.full(70, 2.0)])[:, None]
+    steps = (radii * rng.normal(size=(120, 2))) @ np.linalg.inv(tilt)
+    X = (np.resize(centres, (120, 2)) + steps).clip(-1000, 1000)
+    X = np.concatenate([rng.uniform(-1000, 1000, (30, 2)), X])  # As a study explores.
+    gaps = (X[:, None] - centres) @ tilt + rng.normal(size=(len(X), 1, 2))
+    return torch.tensor(X), torch.tensor(np.linalg.norm(gaps, axis=-1).min(1))[:, None]
+
+
+VAGUE, CENTRE, TILT = (
+    [(-1000, 1000)] * 2,
+    np.array([[300.0, -200]]),
+    np.array([[1, 0], [-0.9, 0.4]]),
+)
+
+
+@pytest.fixture(scope="module")
+def magnified():
+    return lfi.DiscrepancyGP(*closing_in(CENTRE, TILT), prior=VAGUE).fit()
+
+
+def test_a_tiny_tilted_posterior_is_found_at_any_threshold(magnified):
+    posterior = lfi.DiscrepancyPosterior(magnified, VAGUE, threshold=0.5)
+    Z = (posterior.sample(2000).numpy() - CENTRE) @ TILT
+    np.testing.assert_allclose(Z.mean(0), 0, atol=0.5)
+    np.testing.assert_allclose(Z.std(0), 1, atol=0.35)
+    # Far above the noise it is uniform on a disc, whose deviation is half its radius.
+    Z = (posterior.at_threshold(100).sample(2000).numpy() - CENTRE) @ TILT
+    np.testing.assert_allclose(Z.std(0), 50, rtol=0.15)
+
+
+def test_two_tiny_modes_are_both_magnified():
+    centres = np.array([[300.0, -200], [-400, 100]])
+    model = lfi.DiscrepancyGP(*closing_in(centres, np.eye(2)), prior=VAGUE).fit()
+    draws = lfi.DiscrepancyPosterior(model, VAGUE, threshold=1.0).sample(2000).numpy()
+    shares = (np.linalg.norm(draws[:, None] - centres, axis=-1) < 5).mean(0)
+    assert shares.min() > 0.2 and shares.sum() > 0.95
+
+
+def test_the_lens_and_its_warp_are_invertible(magnified):
+    X, Y = magnified.points, torch.cat([magnified.values, torch.tensor([-3.0])]).requires_grad_()
+    lens, warp = magnified.frame, magnified.warp
+    assert_close(lens.untransform(lens.transform(X)), X)
+    assert_close(warp.inverse(warp(Y)), Y)
+    slopes = torch.autograd.grad(warp(Y).sum(), Y)[0]
+    assert_close(slopes.log(), warp.log_slope(Y))
+
+
+def test_the_lens_is_saved_and_states_pass_to_and_from_a_box(magnified, tmp_path):
+    data, X = (magnified.points, magnified.values), magnified.points[-5:]
+    posterior = lfi.DiscrepancyPosterior(magnified, VAGUE)
+    posterior.save(tmp_path / "posterior.json")
+    assert_close(lfi.load_posterior(tmp_path / "posterior.json").log_prob(X), posterior.log_prob(X))
+    boxed = lfi.DiscrepancyGP(*data, prior=VAGUE, warp=lfi.gp.Power())
+    for source, options in ((magnified, {"warp": lfi.gp.Power()}), (boxed, {})):
+        twin = lfi.DiscrepancyGP(*data, prior=VAGUE, **options)
+        twin.load_state_dict(source.state_dict())
+        assert_close(twin.posterior(X).mean, source.posterior(X).mean)

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from .layers import Stack, propagate
+from .layers import Factors, Stack, propagate
+
+GRID = 32  # Values of a latent variable on which its posterior is matched.
+WIDENING = 1.15  # Of a proposal beyond that posterior, so that importance weights stay tame.
+# A first proposal ranks a value among this many times the root of `n` neighbours, or the least.
+NEIGHBOURS, LEAST_NEIGHBOURS = 1.2, 8
+FIRST_SD = 0.15  # Its standard deviation: small, so that the branches stay apart.
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,16 @@ def bound(
     stratified, which lowers the variance and leaves it a bound. `weight` multiplies the sum over
     `n`, for a minibatch.
     """
-    (U, y), noise = data, stack.noise
-    factors, K = stack.factors(), samples if stack.latent else 1
+    factors = stack.factors()
+    fit = log_likelihood(stack, factors, data, proposal, samples)
+    return weight * fit - sum(layer.divergence() for layer in factors)
+
+
+def log_likelihood(
+    stack: Stack, factors: list[Factors], data: Data, proposal: Proposal, samples: int
+) -> Tensor:
+    """One draw of the bound's sum over `n`."""
+    (U, y), noise, K = data, stack.noise, samples if stack.latent else 1
     strata = torch.arange(K, device=y.device) + torch.rand_like(y[:, None].expand(-1, K))
     z = ndtri((strata / K).clamp(1e-12, 1 - 1e-12))
     w = proposal.mean[:, None] + proposal.sd[:, None] * z
@@ -49,8 +63,7 @@ def bound(
     terms = -0.5 * (squares / noise + (2 * math.pi * noise).log())
     if stack.latent:
         terms = terms + (z.square() - w.square()) / 2 + proposal.sd.log()[:, None]
-    fit = (terms.logsumexp(-1) - math.log(K)).sum()
-    return weight * fit - sum(layer.divergence() for layer in factors)
+    return (terms.logsumexp(-1) - math.log(K)).sum()
 
 
 def latent_nodes(count: int, like: Tensor) -> Tensor:
@@ -59,16 +72,17 @@ def latent_nodes(count: int, like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def matched_proposal(stack: Stack, data: Data) -> Proposal:
+def matched_proposal(stack: Stack, data: Data, values: Tensor | None = None) -> Proposal:
     """The moments of each latent variable's posterior on a grid, widened a little.
 
-    So there is no encoder to train, and a new datum has a good proposal at once.
+    So there is no encoder to train, and a new datum has a good proposal at once. `values` are as
+    for `Stack.factors`.
     """
     U, y = data
     if not stack.latent:
         return Proposal(torch.zeros_like(y), torch.ones_like(y))
-    *inner, last = stack.factors()
-    nodes = latent_nodes(32, y)
+    *inner, last = stack.factors(values)
+    nodes = latent_nodes(GRID, y)
     H = stack.inputs(U[:, None], nodes.expand(len(y), -1))
     for layer in inner:
         H = H + layer(H).mean.movedim(0, -1)
@@ -80,7 +94,7 @@ def matched_proposal(stack: Stack, data: Data) -> Proposal:
     mean = weights @ nodes
     cell = torch.gradient(nodes)[0].square() / 4
     return Proposal(
-        mean, 1.15 * (weights * ((nodes - mean[:, None]).square() + cell)).sum(-1).sqrt()
+        mean, WIDENING * (weights * ((nodes - mean[:, None]).square() + cell)).sum(-1).sqrt()
     )
 
 
@@ -91,7 +105,7 @@ def ranked_proposal(data: Data) -> Proposal:
     the gap between branches noise.
     """
     U, y = data
-    count = min(len(y), max(round(1.2 * math.sqrt(len(y))), 8))
+    count = min(len(y), max(round(NEIGHBOURS * math.sqrt(len(y))), LEAST_NEIGHBOURS))
     others = y[torch.cdist(U, U).topk(count, largest=False).indices]
     rank = ((others < y[:, None]).to(y) + (others == y[:, None]).to(y) / 2).mean(-1)
-    return Proposal(ndtri(rank), torch.full_like(y, 0.15))
+    return Proposal(ndtri(rank), torch.full_like(y, FIRST_SD))

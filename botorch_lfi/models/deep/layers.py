@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -25,6 +25,11 @@ JITTER = 1e-6  # Relative to a layer's prior variance.
 # At the start: the noise's variance, and an inner layer's amplitude and its inducing values' sd.
 # All are small, so that training begins near a plain GP and must explain the spread by `w`.
 FIRST_NOISE, FIRST_SHIFT, FIRST_SPREAD = 0.03, 0.3, 0.01
+LEAST_NOISE = 1e-6  # Keeps the bound finite on exact data.
+AMPLITUDE_SD = 1.5  # Of the kernels' hyperprior, which keeps a few data from degenerate kernels.
+# The first lengthscales are the root of the number of inputs over this. The last layer's are
+# shorter for the parameters: by so many e-folds, over that root.
+FIRST_ROUGHNESS, FINER = 5.0, 0.8
 SPAN = math.sqrt(3)  # Inputs are uniform on +-SPAN under a flat prior, so have unit variance.
 
 
@@ -66,7 +71,12 @@ class Conditional:
 
 @dataclass(frozen=True)
 class Factors:
-    """A layer at fixed parameters. Calling it on `... x k x d` points gives a `Conditional`."""
+    """A layer at fixed parameters. Calling it on `... x k x d` points gives a `Conditional`.
+
+    Attributes:
+        mean: `o x M` of the whitened inducing values; or `... x o x M`, for each batch of points.
+        root: `o x M x M` factors of their covariance.
+    """
 
     kernel: Kernel
     jitter: Tensor
@@ -79,10 +89,14 @@ class Factors:
         cross = evaluate(self.kernel, H.flatten(0, -2), self.inducing)
         whitened = (cross @ self.whiten).view(*H.shape[:-1], -1)
         spread = whitened.flatten(0, -2) @ self.root
-        mean = (whitened @ self.mean.T).movedim(-1, 0)
+        mean = (whitened @ self.mean.mT).movedim(-1, 0)
         return Conditional(
             self.kernel, self.jitter, H, mean, whitened, spread.view(*mean.shape, -1)
         )
+
+    def given(self, values: Tensor) -> Factors:
+        """The layer if its whitened inducing values are known to be these, `... x o x M`."""
+        return replace(self, mean=values, root=torch.zeros_like(self.root[..., :1]))
 
     def divergence(self) -> Tensor:
         """KL(q(v) || N(0, I)), summed over the outputs."""
@@ -152,8 +166,7 @@ class Stack(Module):
     ) -> None:
         super().__init__()
         self.latent, self.width = latent, dim + latent
-        # Weak hyperpriors keep a handful of data from degenerate kernels.
-        kernel = kernel or SquaredExponential(self.width, lengthscale=1.0, amplitude_sd=1.5)
+        kernel = kernel or SquaredExponential(self.width, 1.0, AMPLITUDE_SD)
         self.inner = nn.ModuleList(
             Layer(size, self.width, self.width, copy.deepcopy(kernel)) for _ in range(layers - 1)
         )
@@ -164,12 +177,19 @@ class Stack(Module):
 
     @property
     def noise(self) -> Tensor:
-        """The variance of the noise; the floor keeps the bound finite on exact data."""
-        return self.likelihood.noise[0] + 1e-6
+        """The variance of the noise."""
+        return self.likelihood.noise[0] + LEAST_NOISE
 
-    def factors(self) -> list[Factors]:
-        """Of each layer, the last one last."""
-        return [layer.factors() for layer in (*self.inner, self.last)]
+    def factors(self, values: Tensor | None = None) -> list[Factors]:
+        """Of each layer, the last one last.
+
+        `values` are `... x O x M` whitened inducing values of all the layers' outputs in turn. They
+        replace the variational distribution.
+        """
+        factors = [layer.factors() for layer in (*self.inner, self.last)]
+        if values is None:
+            return factors
+        return [f.given(own) for f, own in zip(factors, values.split(self.width, -2), strict=True)]
 
     def inputs(self, U: Tensor, w: Tensor) -> Tensor:
         """The first layer's inputs, from `... x d` points of the unit cube and `...` latents."""
@@ -198,9 +218,9 @@ class Stack(Module):
         """The parameters that a layer's kernel starts from: the user's own, if it is theirs."""
         if type(kernel) is not SquaredExponential:
             return self._given
-        logs = torch.full_like(kernel.raw_lengthscale, 0.5 * math.log(self.width / 5))
+        logs = torch.full_like(kernel.raw_lengthscale, 0.5 * math.log(self.width / FIRST_ROUGHNESS))
         # The last layer must resolve the parameters more finely than the latent variable.
-        logs[:, : self.width - self.latent] -= last * 0.8 / self.width**0.5
+        logs[:, : self.width - self.latent] -= last * FINER / self.width**0.5
         return {"raw_lengthscale": logs, "log_amplitude": 0.0 if last else math.log(FIRST_SHIFT)}
 
 

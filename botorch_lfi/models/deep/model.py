@@ -27,6 +27,7 @@ from .layers import Stack, propagate
 from .objective import DeepOutput
 from .posterior import DeepPosterior
 from .predictor import DeepPredictor
+from .sghmc import SGHMC
 from .training import train
 
 __all__ = ["LatentDeepGP"]
@@ -35,6 +36,8 @@ MOST_LAYERS, MOST_ROUNDS = 6, 24
 # The growth of the data at which an update trains for longer than one round, and from scratch.
 LONGER_AT, RETRAIN_AT = 1.15, 2.0
 LONGER_ROUNDS = 8
+COVERING_SHARE = 0.25  # Of the inducing points, which start spread out.
+INDUCING_JITTER = 0.1  # In standard deviations of the inputs.
 SETBACK = 1.0  # Nats a datum by which new data may lower the bound before training starts afresh.
 
 
@@ -61,6 +64,8 @@ class LatentDeepGP(StandaloneModel, GP):
         samples: `K`, the importance samples for each evaluation.
         covar_module: The last layer's kernel; each inner layer gets a copy. Its inputs are the `d`
             parameters and then `w`, each with unit variance.
+        sampler: With `gp.SGHMC()`, draws of the inducing values replace their Gaussian
+            approximation. It takes several times as long.
     """
 
     reads = "a discrepancy"
@@ -82,9 +87,11 @@ class LatentDeepGP(StandaloneModel, GP):
         inducing: int = 32,
         samples: int = 5,
         covar_module: Kernel | None = None,
+        sampler: SGHMC | None = None,
     ) -> None:
         super().__init__()
         require_instance(covar_module, "covar_module", Kernel | None, "MaternKernel()")
+        require_instance(sampler, "sampler", SGHMC | None, "botorch_lfi.gp.SGHMC()")
         X, Y, prior = training_set(train_X, train_Y, prior)
         if as_count(layers, "layers") > MOST_LAYERS:
             raise ValueError(f"layers={layers}. Pass a number from 1 to {MOST_LAYERS}.")
@@ -97,6 +104,10 @@ class LatentDeepGP(StandaloneModel, GP):
         # The targets' mean and spread, and whether it is trained: a warm start needs them too.
         self.units = nn.Parameter(X.new_zeros(2), requires_grad=False)
         self.trained = nn.Parameter(X.new_zeros(()), requires_grad=False)
+        self.sampler, self.draws = sampler, None
+        if sampler is not None:
+            shape = sampler.draws, len(self.stack.inner) * self.stack.width + 1, size
+            self.draws = nn.Parameter(X.new_zeros(shape), requires_grad=False)
         self.adapt()
         with seeded(0):
             self._start_afresh()
@@ -130,6 +141,11 @@ class LatentDeepGP(StandaloneModel, GP):
             progress: Whether to show a progress bar.
             seed: For the training's draws; by default they start from torch's present state.
         """
+        self._train_afresh(progress, seed)
+        self._sample(seed)
+        return self.eval()
+
+    def _train_afresh(self, progress: bool = False, seed: int | None = None) -> None:
         found = []
         if self.trained:
             found.append((self._refine(rounds=2, seed=seed), copy.deepcopy(self.state_dict())))
@@ -141,19 +157,28 @@ class LatentDeepGP(StandaloneModel, GP):
         self.trained.fill_(1)
         found.append((self._loss(value), self.state_dict()))
         self.load_state_dict(min(found, key=lambda pair: pair[0])[1])
-        return self.eval()
+
+    def _sample(self, seed: int | None = None) -> None:
+        if self.sampler is not None and self.draws is not None:
+            with seeded(seed):
+                self.draws.copy_(self.sampler.run(self.stack, self._data(), self.samples))
 
     def update(self, last: Fit) -> Fit:
         """A variational GP learns of new data only by training, so every batch takes some steps."""
+        if len(self.train_X) == last.size < RETRAIN_AT * last.searched and last.refined:
+            return last
+        fit = self._keep_up(last)
+        self._sample()
+        return fit
+
+    def _keep_up(self, last: Fit) -> Fit:
         n = len(self.train_X)
         if n < RETRAIN_AT * last.searched:
-            if n == last.size and last.refined:
-                return last
             few = last.refined and n < LONGER_AT * last.size
             loss = self._refine(rounds=1 if few else LONGER_ROUNDS)
             if loss / n < last.loss / last.size + SETBACK:
                 return replace(last, size=n, loss=loss, refined=n)
-        self.fit(progress=False)
+        self._train_afresh()
         return Fit({}, n, self._refine(rounds=1), n, n)
 
     def _refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
@@ -182,15 +207,20 @@ class LatentDeepGP(StandaloneModel, GP):
         if not isinstance(noise, Tensor):
             noise = noise * scale.square() * stack.noise.detach()
 
+        depth, layers = 3 + len(stack.inner) * stack.width, (len(stack.inner), stack.width)
+
         def function(normals: Tensor) -> Tensor:
-            inner = normals[..., 3:].unflatten(-1, (len(stack.inner), stack.width)).movedim(-2, 0)
-            f = propagate(factors, stack.inputs(U, normals[..., 0]), inner).draw(normals[..., 1:2])
+            inner, own = normals[..., 3:depth].unflatten(-1, layers).movedim(-2, 0), factors
+            if self.draws is not None:  # One more normal picks a draw for all `q` points.
+                turn = (torch.special.ndtr(normals[..., 0, depth]) * len(self.draws)).long()
+                own = stack.factors(self.draws[turn.clamp_max(len(self.draws) - 1)])
+            f = propagate(own, stack.inputs(U, normals[..., 0]), inner).draw(normals[..., 1:2])
             draws = shift + scale * f + noise.sqrt() * normals[..., 2:3]
             if posterior_transform is None:
                 return draws
             return posterior_transform.evaluate(draws).reshape(draws.shape)
 
-        return DeepPosterior(X, 3 + len(stack.inner) * stack.width, function)
+        return DeepPosterior(X, depth + (self.draws is not None), function)
 
     def arguments(self) -> dict[str, Any]:
         stack = self.stack
@@ -198,7 +228,11 @@ class LatentDeepGP(StandaloneModel, GP):
         sizes = {"layers": len(stack.inner) + 1, "inducing": len(stack.last.inducing)}
         if type(stack.last.kernel) is not SquaredExponential:
             data["covar_module"] = stack.last.kernel
-        return data | sizes | {"latent": stack.latent, "samples": self.samples}
+        return (
+            data
+            | sizes
+            | {"latent": stack.latent, "samples": self.samples, "sampler": self.sampler}
+        )
 
     def adapt(self) -> None:
         self.warp.anchor(self._Y, torch.zeros_like(self._Y), torch.zeros_like(self._Y))
@@ -220,9 +254,9 @@ class LatentDeepGP(StandaloneModel, GP):
         # A few points cover the inputs, and the rest follow the data. Jitter keeps them distinct.
         pool = self.stack.inputs(data.U, w).repeat(math.ceil(size / len(w)), 1)
         typical = pool[torch.randperm(len(pool), device=pool.device)]
-        chosen = torch.cat([spread_out(pool, size // 4 + 1), typical])[:size]
-        self.stack.reset(chosen + 0.1 * torch.randn_like(chosen))
+        chosen = torch.cat([spread_out(pool, int(COVERING_SHARE * size) + 1), typical])[:size]
+        self.stack.reset(chosen + INDUCING_JITTER * torch.randn_like(chosen))
 
     def predictor(self) -> DeepPredictor:
         parts = self.stack, self.box, self.warp, self.units
-        return DeepPredictor(*parts, self.train_X, self.train_targets)
+        return DeepPredictor(*parts, self.train_X, self.train_targets, self.draws)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import torch
 from botorch.utils.probability.utils import ndtr
@@ -12,37 +13,53 @@ from ...priors.box import Box
 from ..predictor import CHUNK, TINY, Prediction, Predictor
 from ..warps import Warp
 from .bound import latent_nodes
-from .layers import Stack
+from .layers import Factors, Stack
 
-NODES = 32
+NODES, STRIDE = 32, 13  # Values of the latent variable; a step that visits each once.
 
 
 class DeepPredictor(Predictor):
     """`h` runs over the latent variable, each value with its own fixed draw of the inner layers.
 
-    Covariances are the last layer's, between points that share a value.
+    Covariances are the last layer's, between points that share a value. With `S x O x M` `draws`
+    of the inducing values, each value of the latent variable is paired with one of them.
     """
 
     @torch.no_grad()
     def __init__(
-        self, stack: Stack, box: Box, warp: Warp, units: Tensor, train_X: Tensor, targets: Tensor
+        self,
+        stack: Stack,
+        box: Box,
+        warp: Warp,
+        units: Tensor,
+        train_X: Tensor,
+        targets: Tensor,
+        draws: Tensor | None = None,
     ) -> None:
         self.stack, self.box, self.warp = copy.deepcopy((stack, box, warp))
         self.train_X, self.targets = train_X, targets
         self._shift, self._scale = units.clone()
-        self._factors = self.stack.requires_grad_(False).factors()
-        self._nodes = latent_nodes(NODES if stack.latent or stack.inner else 1, targets)
+        mixture = stack.latent or stack.inner or draws is not None
+        self._nodes = latent_nodes(NODES if mixture else 1, targets)
+        self._draws = None if draws is None else draws.clone()
+        # Neighbouring values of the latent variable get draws that are far apart in the chain.
+        turns = torch.arange(NODES, device=targets.device) * STRIDE % NODES
+        paired = None if draws is None else draws[turns * len(draws) // NODES]
+        self._factors = self.stack.requires_grad_(False).factors(paired)
         self.log_weights = torch.full_like(self._nodes, -math.log(len(self._nodes)))
         with seeded(0):
             shape = len(stack.inner), len(self._nodes), 1, stack.width
             self._base = torch.randn(shape, dtype=targets.dtype, device=targets.device)
 
     def at(self, X: Tensor) -> Prediction:
+        return self._through(self._factors, X)
+
+    def _through(self, factors: list[Factors], X: Tensor) -> Prediction:
         H = self._inputs(X)
-        for layer, normals in zip(self._factors[:-1], self._base, strict=True):
+        for layer, normals in zip(factors[:-1], self._base, strict=True):
             g = layer(H)
             H = H + g.mean.movedim(0, -1) + g.variance().movedim(0, -1).sqrt() * normals
-        f = self._factors[-1](H)
+        f = factors[-1](H)
         variance = (self._scale.square() * f.variance()[0]).clamp_min(TINY)
         return Prediction(self, X, self._shift + self._scale * f.mean[0], variance, (f, H))
 
@@ -50,7 +67,10 @@ class DeepPredictor(Predictor):
         return self._scale.square() * a.factors[0].covariance(b.factors[0])[0]
 
     def blocks(self, prediction: Prediction, q: int) -> Tensor:
-        runs = self._factors[-1](prediction.factors[1].unflatten(1, (-1, q)))
+        last = self._factors[-1]
+        runs = replace(last, mean=last.mean[..., None, :, :])(
+            prediction.factors[1].unflatten(1, (-1, q))
+        )
         covariance = self._scale.square() * runs.covariance(runs)[0]
         variance = prediction.variance.unflatten(1, (-1, q))
         return covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
@@ -59,8 +79,12 @@ class DeepPredictor(Predictor):
         return (self._scale.square() * self.stack.noise).expand(1, len(X))
 
     def paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Draws of the last layer's inducing values; the inner layers keep their fixed draws."""
+        """By the `draws`; or else by the last layer's inducing values, with the rest fixed."""
         prediction = self.at(X)
+        if self._draws is not None:
+            means = [self._through(self.stack.factors(v), X).mean for v in self._draws[:count]]
+            turns = torch.arange(count, device=X.device) % len(means)
+            return torch.stack(means)[turns], prediction.noise
         spread = prediction.factors[0].spread[0]
         normals = torch.randn_like(spread[0, :1].expand(count, -1))
         return prediction.mean + self._scale * (spread @ normals.T).movedim(-1, 0), prediction.noise
