@@ -20,9 +20,10 @@ NO_MATCH = (
 SIGNIFICANCE = 1e-4  # Of every test here. A user should not meet a false alarm in a lifetime.
 SLACK = 1.5  # Divides a squared distance from the data, since real tails are heavier than Gaussian.
 FEWEST_FOR_SHAPE = 12
-# Shapiro and Wilk's W, for the summaries of a synthetic likelihood. It bears mild skew well (Price
-# et al., 2018). An exponential scores about 0.85, a log-normal 0.75, and two separate modes 0.7.
-LEAST_W_OF_REPEATS = 0.8
+# Shapiro and Wilk's W, for the summaries of a synthetic likelihood, which bears mild skew well. An
+# exponential scores 0.86, two modes 8 standard deviations apart 0.83, and a log-normal 0.74.
+LEAST_W_OF_REPEATS = 0.85
+FEW = 0.25  # Under this share of odd summaries is only a note: the others mostly set the posterior.
 # How many times wider than at a low threshold a posterior may be: rough, and unreliable.
 WIDER, MUCH_WIDER = 1.3, 2.0
 
@@ -93,17 +94,21 @@ def reproducible(prediction: Prediction, unmatched: Tensor) -> Check:
     return _match(bool(passed), verdict)
 
 
-def gaussian_repeats(outputs: Sequence[Tensor]) -> Check:
-    """Whether each summary is near Gaussian, in the `r x p` outputs of evaluations at the mode."""
+def gaussian_repeats(outputs: Sequence[Tensor], names: Sequence[str]) -> Check:
+    """Whether the summaries are near Gaussian, in `r x p` outputs of evaluations at the mode."""
     scores = [(rows - rows.mean(0)) / rows.std(0).clamp_min(1e-300) for rows in outputs]
-    W, rejected = _least_gaussian(torch.cat(scores).cpu().numpy(), LEAST_W_OF_REPEATS)
-    shape = "far from" if rejected else "near enough to"
-    return Check(
-        "shape",
-        not rejected,
-        f"At the mode, the simulated summaries are {shape} Gaussian (W = {W:.2f}).",
-        "Transform the skewed ones, as by a logarithm, or use Summaries(observed).",
-    )
+    columns = torch.cat(scores).T.cpu().numpy()
+    tests = [_least_gaussian(column[:, None], LEAST_W_OF_REPEATS) for column in columns]
+    odd = sorted((W, name) for (W, rejected), name in zip(tests, names, strict=True) if rejected)
+    found = "At the mode, the summaries are near enough to Gaussian."
+    if odd:
+        found = (
+            f"At the mode, {len(odd)} of {len(names)} summaries are far from Gaussian; the worst "
+            f"is {odd[0][1]!r} (W = {odd[0][0]:.2f})."
+        )
+    passed = len(odd) < FEW * len(names)
+    remedy = "Transform it, as by a logarithm, or use Summaries(observed)."
+    return Check("shape", passed, found, remedy, note=passed and bool(odd))
 
 
 def reproduced_by_repeats(

@@ -117,4 +117,4 @@ class SyntheticLikelihood(_OnLogLikelihood):
     def output_checks(self, outputs: Sequence[Tensor]) -> list[Check]:
         observed = self.observed.to(outputs[0])
         names = self.observation.names if self.observation else ()
-        return [reproduced_by_repeats(outputs, observed, names), gaussian_repeats(outputs)]
+        return [reproduced_by_repeats(outputs, observed, names), gaussian_repeats(outputs, names)]

@@ -134,3 +134,11 @@ def test_the_ranges_of_an_exact_model_hold_the_samplers_error(X):
     summary = posterior_of(X, noise=0.0, claimed=0.0).summary()
     expected = 2 * 1.645 * summary.sd / summary.ess.sqrt()
     np.testing.assert_allclose(summary.mean_interval.diff(dim=0)[0], expected, rtol=0.05)
+
+
+@pytest.mark.parametrize(("others", "passed"), [(1, False), (5, True)])
+def test_one_odd_summary_among_many_is_only_a_note(others, passed):
+    outputs = torch.randn(10, 100, 1 + others).double()
+    outputs[..., 0] += 6 * torch.randn(10, 100).sign()
+    check = routes.gaussian_repeats(list(outputs), "abcdef"[: 1 + others])
+    assert (check.passed, check.note) == (passed, passed) and "'a'" in check.verdict
