@@ -14,7 +14,7 @@ from ..sampling.smc import Target, temper
 
 LEVEL = 0.9
 REINED_IN = 0.02  # The share of a small sample whose uncertainty counts as that of the next.
-UNKNOWN = 100.0  # Standard deviations. Any larger error says only that the posterior is elsewhere.
+UNKNOWN = 50.0  # Standard deviations. Any larger error says only that the posterior is elsewhere.
 
 
 @dataclass(frozen=True)
