@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 # The share of the evaluations in the posterior that is held out, and the fewest. Those elsewhere,
 # such as a restart's, neither test the model nor move the posterior, so they do not count.
 HELD_OUT, FEWEST = 0.2, 5
+FAR_DRIFT = 0.4  # From here on, the earlier posterior may reach beyond the present one's sample.
 AT_THE_MODE = 10  # The evaluations whose raw outputs a method gets to check.
 
 
@@ -92,10 +93,14 @@ def _state_before(i: int, results: Results, ledger: Ledger) -> tuple[int, Fit | 
 
 
 def _drift(posterior: Posterior, earlier: Posterior) -> float:
-    """Both sets of moments come from one sample, so that its own error all but cancels."""
+    """A small one is found by reweighting one sample, so that the sample's own error cancels."""
     X = posterior.particles.X
     log_ratios = earlier.log_prob(X) - posterior.log_prob(X)
-    return in_sds(DensityDraws(X, torch.zeros_like(X[:, 0]), log_ratios[None]).shifts, X.std(0))
+    drift = in_sds(DensityDraws(X, torch.zeros_like(X[:, 0]), log_ratios[None]).shifts, X.std(0))
+    if drift < FAR_DRIFT:
+        return drift
+    now, then = (torch.stack(torch.std_mean(p.particles.X, 0)) for p in (posterior, earlier))
+    return max(drift, in_sds(now - then, X.std(0)))
 
 
 def _climb(
