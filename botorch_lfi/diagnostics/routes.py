@@ -127,18 +127,21 @@ def _varies_with(X: np.ndarray, Z: np.ndarray) -> tuple[float, bool]:
     return float(explained), bool(explained > MOST_EXPLAINED and chance < SIGNIFICANCE)
 
 
-def reproducible(prediction: Prediction, unmatched: Tensor) -> Check:
+def reproducible(prediction: Prediction, unmatched: Tensor, names: Sequence[str] = ()) -> Check:
     """Whether some posterior draw predicts the observed summaries, to within the noise.
 
     Args:
         prediction: Of the whitened gaps to the observed summaries.
         unmatched: Which summaries never vary, and differ from the observed ones.
+        names: Of the summaries, if they have any.
     """
     gap = float((prediction.mean.square() / (1 + prediction.variance)).sum(0).min())
     passed = stats.chi2.sf(gap / SLACK, len(prediction.mean)) > SIGNIFICANCE
     verdict = f"the best is {gap**0.5:.1f} noise standard deviations away"
     if unmatched.any():
-        passed, verdict = False, f"summary {int(unmatched.nonzero()[0])} is always another value"
+        j = int(unmatched.nonzero()[0])
+        passed = False
+        verdict = f"{repr(names[j]) if names else f'summary {j}'} is always another value"
     return _match(bool(passed), verdict)
 
 
