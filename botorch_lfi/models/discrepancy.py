@@ -141,7 +141,8 @@ class DiscrepancyGP(ExactSurrogate):
         It maximises the marginal likelihood times every registered prior, within the constraints,
         and leaves frozen parameters alone. Varying noise must earn its extra parameters.
         """
-        if not (self.chooses_noise and self.varying_noise and self.noise_weights.requires_grad):
+        free = self.chooses_noise and self.log_noise.requires_grad
+        if not (free and self.varying_noise and self.noise_weights.requires_grad):
             return super().fit()
         varied = bool(self.noise_varies)
         self._let_noise_vary(False)

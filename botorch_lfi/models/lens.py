@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 import torch
+from gpytorch import Module
 from gpytorch.constraints import Interval
 from torch import Tensor
 
@@ -64,7 +65,7 @@ class Lens(Frame):
         ):
             register_hyperparameter(self, name, support.new_tensor(mean), sd)
         self.register_buffer("farthest", support.new_ones(()))
-        self.register_constraint("fading", Interval(0, MOST_FADING, transform=None))
+        Module.register_constraint(self, "fading", Interval(0, MOST_FADING, transform=None))
         self.register_buffer("_first_bends", self.bends.detach().clone(), persistent=False)
         self.magnifies = False
 

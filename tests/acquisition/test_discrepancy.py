@@ -83,7 +83,7 @@ def test_the_pointwise_rules_against_their_formulas(discrepancy_gp):
 def test_the_loss_is_averaged_over_integrated_hyperparameters(distances, bounds):
     model = lfi.DiscrepancyGP(*distances, bounds=bounds, hyperparameters=lfi.gp.NUTS(3, 5, 1)).fit()
     ensemble, losses = model.predictor().model, []
-    names = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+    names = [n for n, _ in model.named_parameters() if n.startswith(("covar_module.", "log_noise"))]
     settings = {name: operator.attrgetter(name)(ensemble) for name in names}
     for i in range(3):
         single = lfi.DiscrepancyGP(*distances, bounds=bounds)
