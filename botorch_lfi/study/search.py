@@ -113,9 +113,9 @@ class Search:
         """The share of the points that restarts get."""
         settled = min(max((UNSETTLED - uncertainty) / (UNSETTLED - SETTLED), 0), 1)
         # A side mode can be too irregular ever to settle, so the first restarts do not wait for
-        # that. They give way to noise, under which every point counts.
-        eager = min(EAGER_RESTARTS / max(len(self._members), 1), 1)
-        return max(settled, eager / (1 + self.record["noise"] ** 2) ** 2) * self._most
+        # that. They give way to noise, which misleads them, and under which every point counts.
+        eager, noise = min(EAGER_RESTARTS / max(len(self._members), 1), 1), self.record["noise"]
+        return max(settled, (noise <= QUIET) * eager / (1 + noise**2) ** 2) * self._most
 
     def _ids_of(self, restart: Restart) -> set[int]:
         return self._members.get(restart.origin, {restart.origin})
