@@ -8,14 +8,23 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import special
-from torch.distributions import LogNormal, MultivariateNormal
+from scipy import integrate, special
+from torch.distributions import LogNormal, MultivariateNormal, Normal
 
 import botorch_lfi as lfi
 from botorch_lfi.problems import Problem
 from botorch_lfi.problems.problem import Array, Rng
 
-BUDGETS = {"sir": 200, "gaussian_linear_uniform": 500, "bernoulli_glm": 1000, "two_moons": 200}
+BUDGETS = {
+    "two_moons": 300,
+    "gaussian_mixture": 300,
+    "sir": 200,
+    "gaussian_linear": 500,
+    "gaussian_linear_uniform": 500,
+    "bernoulli_glm": 1000,
+    "lotka_volterra": 1000,
+    "slcp": 1000,
+}
 
 
 def files(task: str) -> Path:
@@ -69,6 +78,48 @@ def sir() -> tuple:
 def gaussian_linear_uniform() -> tuple:
     """Ten parameters, each seen once with a noise variance of 0.1."""
     return [(-1, 1)] * 10, lambda theta, rng: rng.normal(theta, 0.1**0.5)
+
+
+def gaussian_linear() -> tuple:
+    """The same, under a Gaussian prior as wide as the noise."""
+    return [Normal(0.0, 0.1**0.5)] * 10, gaussian_linear_uniform()[1]
+
+
+def gaussian_mixture() -> tuple:
+    """Two parameters, seen with a noise that is ten times smaller half of the time."""
+
+    def simulator(theta: Array, rng: Rng) -> Array:
+        return theta + 0.1 ** rng.integers(2) * rng.standard_normal(2)
+
+    return [(-10, 10)] * 2, simulator
+
+
+def slcp() -> tuple:
+    """Four points in the plane. Two parameters are their mean, and three their covariance."""
+
+    def simulator(theta: Array, rng: Rng) -> Array:
+        first, second = rng.standard_normal((2, 4))
+        second = np.tanh(theta[4]) * first + second / np.cosh(theta[4])
+        points = theta[:2] + theta[2:4] ** 2 * np.column_stack([first, second])
+        return points.ravel() + 1e-3 * rng.standard_normal(8)
+
+    return [(-3, 3)] * 5, simulator
+
+
+def lotka_volterra() -> tuple:
+    """Prey and predators, each counted ten times with an error of 10%."""
+
+    def simulator(theta: Array, rng: Rng) -> Array:
+        birth, predation, death, feeding = theta
+
+        def growth(logs: Array, _: float) -> list[float]:
+            prey, predators = np.exp(logs)
+            return [birth - predation * predators, feeding * prey - death]
+
+        logs = integrate.odeint(growth, [np.log(30), 0], np.linspace(0, 18.9, 10), mxstep=5000)
+        return np.exp(logs.T.ravel()).clip(1e-10, 1e4) * np.exp(0.1 * rng.standard_normal(20))
+
+    return [LogNormal(-0.125, 0.5), LogNormal(-3.0, 0.5)] * 2, simulator
 
 
 def bernoulli_glm() -> tuple:

@@ -1,4 +1,4 @@
-"""The summary route on sbibm's tasks, its two designs, and its calibration."""
+"""The summary route on sbibm's tasks and on Ricker, and its calibration."""
 
 import warnings
 from dataclasses import replace
@@ -6,64 +6,54 @@ from typing import Any
 
 import numpy as np
 import sbibm_tasks
-from harness import options, run, spread, table
+from harness import DRAWS, options, run, spread, table
 from sklearn.model_selection import train_test_split
-from sklearn.neural_network import MLPClassifier
+from sklearn.neural_network import MLPClassifier, MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import QuantileTransformer
 
 import botorch_lfi as lfi
 from botorch_lfi.problems import Problem
 from botorch_lfi.problems.problem import Array, Rng
 
-PUBLISHED = {"sir": 0.642, "gaussian_linear_uniform": 0.625, "bernoulli_glm": 0.650}
+PUBLISHED = {  # The best mean C2ST of Lueckmann et al. (2021) at 1,000 simulations.
+    "two_moons": 0.64,
+    "gaussian_mixture": 0.67,
+    "sir": 0.64,
+    "gaussian_linear": 0.63,
+    "gaussian_linear_uniform": 0.63,
+    "bernoulli_glm": 0.63,
+    "lotka_volterra": 0.91,
+    "slcp": 0.92,
+}
 
 
 def c2st(draws: Array, reference: Array) -> float:
-    """sbibm's classifier and data sizes. It averages five folds; this takes one, for speed."""
+    """sbibm's classifier. It takes 10,000 draws a side and five folds; this takes fewer and one."""
     X = (np.vstack([reference, draws]) - reference.mean(0)) / reference.std(0)
     labels = np.arange(len(X)) >= len(reference)
-    train, test, train_labels, test_labels = train_test_split(
-        np.float32(X), labels, test_size=0.2, random_state=1
-    )
-    network = MLPClassifier((10 * X.shape[1],) * 2, max_iter=10_000, random_state=1)
+    train, test, train_labels, test_labels = train_test_split(X, labels, random_state=1)
+    network = MLPClassifier((10 * X.shape[1],) * 2, max_iter=300, random_state=1)
     return network.fit(train, train_labels).score(test, test_labels)
 
 
-def score(task: str, chosen: Any, design: Any = None) -> list[Any]:
+def score(task: str, chosen: Any) -> list[Any]:
     """A row for observations 1 to 5."""
-    scores, times, size = [], [], 100 if chosen.quick else 10_000
+    scores, times, size = [], [], 100 if chosen.quick else DRAWS
     for observation in range(1, 2 if chosen.quick else 6):
         problem = sbibm_tasks.load(task, observation)
-        method, budget = (
-            lfi.Summaries(problem.observed, design=design),
-            45 if chosen.quick else problem.budget,
-        )
-        result = run(problem, 0, method, budget, q=max(5, budget // 50), device=chosen.device)
-        scores.append(c2st(result.posterior.sample(size).cpu().numpy(), problem.reference()[:size]))
+        budget = 45 if chosen.quick else problem.budget
+        result = run(problem, observation, budget=budget, q=20, device=chosen.device)
+        scores.append(c2st(result.draws[:size], problem.reference()[:size]))
         times.append(result.seconds)
-    each, name = " ".join(f"{s:.2f}" for s in scores), type(method.design).__name__
-    return [
-        task,
-        name,
-        budget,
-        f"{np.mean(scores):.3f}",
-        each,
-        PUBLISHED[task],
-        f"{np.median(times):.0f}",
-    ]
+    each = " ".join(f"{s:.2f}" for s in scores)
+    return [task, budget, f"{np.mean(scores):.3f}", each, PUBLISHED[task], f"{max(times):.0f}"]
 
 
 def tasks(chosen: Any) -> None:
-    """The default on each task, and on SIR the sampled design too."""
-    cases = [
-        ("sir", None),
-        ("sir", lfi.design.Widened()),
-        *((task, None) for task in list(PUBLISHED)[1:]),
-    ]
-    header = ["Task", "Design", "Simulations", "Mean C2ST", "Each", "Best published", "Seconds"]
-    table(
-        header,
-        (score(task, chosen, design) for task, design in cases[: 2 if chosen.quick else None]),
-    )
+    """The defaults on each task."""
+    header = ["Task", "Simulations", "Mean C2ST", "Each", "Best published", "Most seconds"]
+    table(header, (score(task, chosen) for task in list(PUBLISHED)[: 1 if chosen.quick else None]))
 
 
 def calibration(chosen: Any) -> None:
@@ -84,15 +74,50 @@ def calibration(chosen: Any) -> None:
     table(prior.names, [[f"{share:.0%} covered" for share in np.mean(hits, 0)]])
 
 
+def abc_reference(problem: Problem, simulations: int, kept: int) -> Array:
+    """Semi-automatic ABC (Fearnhead and Prangle, 2012) under a uniform prior, the nearest first.
+
+    A network learns the posterior mean from the summaries. The simulations whose mean is nearest
+    that of the data are kept, and shifted by the difference. A first round finds the box.
+    """
+    rng, bounds = np.random.default_rng(0), lfi.Prior(problem.prior).bounds.numpy()
+    box = bounds
+    for count in (simulations // 5, simulations):
+        X = rng.uniform(*box, (count, box.shape[1]))
+        S = np.concatenate([problem.simulator(part, rng) for part in np.array_split(X, 50)])
+        network = MLPRegressor((64, 64), batch_size=500, max_iter=30, random_state=0)
+        model = make_pipeline(QuantileTransformer(output_distribution="normal"), network)
+        model.fit(S[: count // 5], (X - X.mean(0))[: count // 5] / X.std(0))
+        gaps = (model.predict(S) - model.predict(problem.observed[None])) * X.std(0)
+        scale = X.std(0)
+        for _ in range(3):
+            nearest = np.linalg.norm(gaps / scale, axis=1).argsort()[: kept * count // simulations]
+            draws = X[nearest] - gaps[nearest]
+            scale = draws.std(0)
+        box = np.array([draws.min(0) - 2 * scale, draws.max(0) + 2 * scale]).clip(*bounds)
+    return draws[((bounds[0] < draws) & (draws < bounds[1])).all(1)]
+
+
 def ricker(chosen: Any) -> None:
-    """13 summaries at 600 simulations, against the synthetic likelihood's posterior."""
+    """13 summaries at 600 simulations, against ABC on the same summaries."""
     problem = replace(lfi.problems.load("ricker"), budget=55 if chosen.quick else 600)
-    runs = [
-        run(problem, s, lfi.Summaries(problem.observed), device=chosen.device)
-        for s in chosen.seeds[:3]
-    ]
-    errors = [lfi.metrics.total_variation(r.draws, problem.reference()) for r in runs]
-    table(["TV", "Seconds"], [[spread(errors), spread([r.seconds for r in runs], 0)]])
+    reference = abc_reference(problem, *((12_500, 200) if chosen.quick else (1_000_000, 4000)))
+    method = lfi.Summaries(problem.observed)
+    runs = [run(problem, seed, method, q=20, device=chosen.device) for seed in chosen.seeds[:3]]
+    rows = {
+        "The nearest quarter of the reference": [reference[: len(reference) // 4]],
+        "The synthetic likelihood's posterior": [problem.reference()],
+        "The prior": [lfi.Prior(problem.prior).sample(DRAWS, seed=0)],
+        "Summaries": [r.draws for r in runs],
+    }
+    table(
+        ["Draws", "TV"],
+        (
+            [name, " ".join(f"{lfi.metrics.total_variation(X, reference):.3f}" for X in draws)]
+            for name, draws in rows.items()
+        ),
+    )
+    table(["Seconds"], [[spread([r.seconds for r in runs], 0)]])
 
 
 if __name__ == "__main__":
