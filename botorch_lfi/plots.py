@@ -16,7 +16,10 @@ from .prior import Prior
 from .study.study import Study
 from .validation.extras import optional
 
-__all__ = ["acquisition", "convergence", "portfolio", "surrogate"]
+__all__ = ["acquisition", "convergence", "portfolio", "predictive", "surrogate"]
+
+MOST_PANELS = 16  # With more summaries than this, they are drawn as one series.
+FEWEST_NEARBY = 20
 
 
 @torch.no_grad()
@@ -127,6 +130,49 @@ def portfolio(study: Study) -> Any:
         ax.plot([batch.evaluations for batch in history], shares, ".-", label=name)
     ax.set(xlabel="evaluations", ylabel="probability of being chosen", ylim=(-0.02, 1.02))
     figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+@torch.no_grad()
+def predictive(posterior: Posterior) -> Any:
+    """The observed summaries among those that were simulated near the posterior.
+
+    It runs no new simulation. A design favours the posterior's edges, so these spread somewhat
+    more than draws from the posterior predictive would. Data that lie outside them are data that
+    the simulator does not reproduce.
+    """
+    if not isinstance(posterior, SummaryPosterior):
+        raise TypeError(
+            f"A {type(posterior).__name__} keeps no summaries. Pass a posterior of Summaries."
+        )
+    model: Any = posterior.model
+    nearby = posterior.nearest(posterior.log_prob(model.train_X), FEWEST_NEARBY)
+    Y, observed = _host(model.train_Y[nearby], model.observed)
+    if model.error is not None:
+        variances = _host(model.error if model.error.ndim == 1 else model.error.diagonal())[0]
+        Y = Y + np.sqrt(variances) * np.random.default_rng(0).standard_normal(Y.shape)
+    label, p = f"{len(Y)} simulations", len(observed)
+    if p > MOST_PANELS:
+        figure, (ax,) = _panels(1, width=9)
+        for level, alpha in ((0.05, 0.2), (0.25, 0.35)):
+            band = np.quantile(Y, [level, 1 - level], axis=0)
+            text = f"{1 - 2 * level:.0%} of {label}"
+            ax.fill_between(range(1, p + 1), *band, color=BLUE, alpha=alpha, lw=0, label=text)
+        ax.plot(range(1, p + 1), observed, color=RED, lw=1, label="observed")
+        ax.set_xlabel("output")
+        ax.legend()
+        return figure
+    columns = min(p, 4)
+    rows = -(-p // columns)
+    figure = optional("matplotlib.pyplot", "plot").figure(
+        figsize=(2.8 * columns + 1, 2.2 * rows + 0.5), layout="constrained"
+    )
+    for j, name in enumerate(posterior.summary_names):
+        ax = figure.add_subplot(rows, columns, j + 1, yticks=[])
+        ax.hist(Y[:, j], bins=20, color=BLUE, alpha=0.5, label=label)
+        ax.axvline(observed[j], color=RED, label="observed")
+        ax.set_xlabel(name, parse_math=False)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 

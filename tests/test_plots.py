@@ -60,3 +60,19 @@ def test_convergence_and_portfolio_follow_the_history():
     assert drawn(lfi.plots.convergence(study, 0.1))[0].lines[0].get_ydata()[-1] == last.uncertainty
     lines = drawn(lfi.plots.portfolio(study))[0].lines
     assert {line.get_label(): line.get_ydata()[-1] for line in lines} == last.probabilities
+
+
+def test_the_observed_summaries_are_drawn_among_those_near_the_posterior(summary_gp, gp, bounds):
+    posterior = lfi.SummaryPosterior(summary_gp, [(-2, 2)] * 2, names=["$a", "b", "c"])
+    axes = drawn(lfi.plots.predictive(posterior))
+    assert [ax.get_xlabel() for ax in axes] == ["$a", "b", "c"]
+    for ax, observed, Y in zip(axes, summary_gp.observed, summary_gp.train_Y.T, strict=True):
+        low, high = ax.patches[0].get_x(), ax.patches[-1].get_x()
+        assert low < ax.lines[0].get_xdata()[0] == observed < high
+        assert high - low < 0.7 * (Y.max() - Y.min())
+    X = np.linspace(0, 1, 30)[:, None]
+    series = lfi.SummaryGP(X, X * np.arange(40), np.arange(40) / 2, noise=1).fit()
+    (ax,) = drawn(lfi.plots.predictive(lfi.SummaryPosterior(series, [(0, 1)])))
+    assert ax.lines[0].get_ydata().tolist() == series.observed.tolist()
+    with pytest.raises(TypeError, match="keeps no summaries"):
+        lfi.plots.predictive(lfi.LogLikelihoodPosterior(gp, bounds))

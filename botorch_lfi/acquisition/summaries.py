@@ -1,16 +1,22 @@
 """The acquisition of the summary route."""
 
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..models.predictor import Prediction, Predictor
 from ..models.summaries.predictor import LeadingDirection
 from ..numerics.special import remaining
 from ..posteriors.summaries import observing
+from ..priors.box import Box
+from ..priors.scales import ScaledBox
 from .lookahead import Integrated
 
 __all__ = ["SummaryVariance"]
+
+RIM = 0.75  # The share of the risk that lies where a simulation counts in full.
 
 
 class SummaryVariance(Integrated):
@@ -20,13 +26,37 @@ class SummaryVariance(Integrated):
 
     `l` is the likelihood of `SummaryPosterior`, and `v` the model's variance, in units of the
     noise, along the combination of summaries that says most. It takes the arguments of `IMIQR`;
-    `noise` is a multiple of the model's own.
+    `noise` is a multiple of the model's own. A simulation far outside the posterior counts as
+    noisier, since it says nothing of the noise inside.
     """
 
     reads = "summaries"
 
     def _predictor(self, model: Any) -> Predictor:
         return LeadingDirection(observing(model, None).predictor())
+
+    def _noise(self, prediction: Prediction) -> Tensor:
+        # It must outgrow the leverage of a far point, which rises with the square of its distance.
+        beyond = (self._rim - self._height(prediction)).clamp(0, 200) / (1 + self.prior.dim / 4)
+        return super()._noise(prediction) * beyond.cosh().square()
+
+    def _height(self, prediction: Prediction) -> Tensor:
+        """The `m` log posterior densities, on the scales that the model works on."""
+        height = prediction.mean[0] + self.prior.log_prob(prediction.X).clamp_min(-1e30)
+        return height + self._cube.log_jacobian(self._cube.transform(prediction.X))
+
+    @cached_property
+    def _cube(self) -> Box | ScaledBox:
+        frame = self.predictor.frame
+        return self.prior.box if frame is None else frame.cube(self.prior.bounds)
+
+    @cached_property
+    @torch.no_grad()
+    def _rim(self) -> Tensor:
+        nodes = self.predictor.at(self.points)
+        heights, order = self._height(nodes).sort(descending=True)
+        shares = (self._log_risk_of(nodes) + self.log_weights)[order].softmax(0).cumsum(0)
+        return heights[(shares < RIM).sum()[None]][0]
 
     def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return belief.mean / 2 + remaining(belief.variance, reduction).log1p().log()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,45 +10,71 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.summaries import SummaryVariance
+from ..design import Greedy
 from ..design.base import Design, Rule
+from ..models.summaries.inputs import as_error, error_by_name
 from ..models.summaries.model import SummaryGP
+from ..models.summaries.reduction import check_length
 from ..posteriors.summaries import SummaryPosterior
 from ..prior import Prior
+from ..validation.inputs import as_tensor
+from ..validation.observed import Observation
 from .base import Method, Score
 
 __all__ = ["Summaries"]
 
+MOST_INITIAL = 16  # Each summary adds two points to the initial design, up to this many summaries.
+
 
 class Summaries(Method):
-    """For one simulation a point, whose summaries are close to Gaussian near the posterior.
+    """For one simulation a point. It learns the summaries' mean, and the law of their noise.
 
     Args:
-        observed: The `p` observed summaries.
+        observed: The `p` observed summaries, or a raw output of up to 100,000 numbers.
+        noise: For a simulator that leaves out the measurement error of `observed`, the variance of
+            that error: one number, one for each summary, or a `p x p` covariance.
         model: `SummaryGP`, or a function that builds one. It gets `observed` if it asks for it.
         acquisition: `SummaryVariance`, or a function of a `design.State`.
-        design: One of `botorch_lfi.design`; by default `Greedy()`. `Widened()` is cheaper.
+        design: One of `botorch_lfi.design`; by default `Greedy(steps=1)`.
     """
 
     reads = "summaries"
     impossible = math.inf
+    observation: Observation
 
     def __init__(
         self,
         observed: Any,
         *,
+        noise: Any = None,
         model: Callable[..., Model] = SummaryGP,
         acquisition: Rule = SummaryVariance,
         design: Design | None = None,
     ) -> None:
-        super().__init__(model, acquisition, design)
+        # The noise of one simulation swamps what a second step of the optimiser would gain.
+        super().__init__(model, acquisition, Greedy(steps=1) if design is None else design)
         self.observed = self._observe(observed)
+        check_length(len(self.observed))
+        if noise is not None:
+            self.model = partial(model, noise=as_error(self._present(noise), self.observed))
 
     def score(self, outputs: Tensor, variance: float | None) -> Score:
         return Score(torch.where(outputs[0].isinf(), math.inf, outputs[0]))
 
     def build_posterior(self, model: Any, prior: Prior) -> SummaryPosterior:
         unaware = getattr(model, "observed", None) is None
-        return SummaryPosterior(model, prior, self.observed if unaware else None)
+        return SummaryPosterior(
+            model, prior, self.observed if unaware else None, names=self.observation.names
+        )
 
     def initial_size(self, dim: int) -> int:
-        return super().initial_size(dim) + 2 * math.prod(self.shape) + 10
+        return super().initial_size(dim) + 2 * min(len(self.observed), MOST_INITIAL) + 10
+
+    def _present(self, noise: Any) -> Any:
+        """In the order of the observed data, and without the entries of those that are masked."""
+        observation = self.observation
+        p, present = len(observation.present), torch.as_tensor(observation.present, device="cpu")
+        noise = as_tensor(error_by_name(noise, observation.labels), "noise", "cpu")
+        if noise.numel() == p:
+            return noise.reshape(-1)[present]
+        return noise[present][:, present] if noise.shape == (p, p) else noise

@@ -1,67 +1,127 @@
 """The posterior from a model of the summaries."""
 
 import copy
-import math
+import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from ..diagnostics.checks import failing
 from ..diagnostics.routes import bell_shape, reproducible
+from ..diagnostics.uncertainty import Evidence
 from ..diagnostics.verdict import Check
-from ..models.summaries.model import SummaryGP, as_observed
+from ..models.predictor import Prediction
+from ..models.summaries.inputs import as_observed
+from ..models.summaries.model import SummaryGP
 from ..models.summaries.predictor import SummaryPredictor
+from ..models.summaries.reduction import MOST_DIRECT
 from .base import Posterior
 
 __all__ = ["SummaryPosterior"]
 
+# Near a posterior that noise has shaped, the noise is a fifth of the outputs' spread or more.
+LEAST_NOISE_SHARE = 0.02
+
 
 class SummaryPosterior(Posterior):
-    r"""The prior times the Gaussian density of the observed summaries (Meeds and Welling, 2014).
+    r"""The prior times the model's density of the observed summaries.
 
-    .. math:: \pi(\theta)\, N\left(\text{warp}(s_{obs}) \mid m(\theta),\, \Sigma + V(\theta)\right)
-        \left|\text{warp}'(s_{obs})\right|
+    .. math:: \pi(\theta)\, (p_\theta * N(0, V(\theta)))\left(\text{warp}(s_{obs})
+        - m(\theta)\right) \left|\text{warp}'(s_{obs})\right|
 
     `m` and `V` are the model's mean and its uncertainty, so few simulations give a wide posterior.
+    `p` is the law of the noise. If that is one Gaussian, this is Meeds and Welling's (2014).
 
     Args:
         model: A fitted `SummaryGP`.
         prior: Whatever `Prior` accepts.
         observed: The observed summaries, if the model was not given them.
+        names: Theirs, for messages and plots.
     """
 
     sign = -1.0
     predictor: SummaryPredictor
 
-    def __init__(self, model: SummaryGP, prior: Any, observed: Any = None) -> None:
-        super().__init__(observing(model, observed), prior)
+    def __init__(
+        self,
+        model: SummaryGP,
+        prior: Any,
+        observed: Any = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        model = observing(model, observed)
+        super().__init__(model, prior)
+        p = model.num_outputs
+        self.summary_names = tuple(names or model.labels or (f"summary{j + 1}" for j in range(p)))
+        if len(self.summary_names) != p:
+            raise ValueError(f"names={names!r:.60}. Pass one for each of the {p} summaries.")
+
+    def log_evidence(self) -> Evidence:
+        model: Any = self.model
+        if model.reduction.active and model.error is None:
+            warnings.warn(
+                f"The {model.num_outputs} outputs were reduced to components that differ from run "
+                "to run, so this evidence compares with no other. To compare models, pass up to "
+                f"{MOST_DIRECT} summaries of your own.",
+                stacklevel=2,
+            )
+        return super().log_evidence()
+
+    def _options(self) -> dict[str, Any]:
+        return {"names": self.summary_names}
 
     def _predictor(self, model: Any) -> SummaryPredictor:
         return model.predictor()
 
     def _log_likelihood(self, X: Tensor) -> Tensor:
-        prediction = self.predictor.at(X)
-        return self._log_given(prediction.mean, 1 + prediction.variance)
+        return self.predictor.log_jacobian + self.predictor.log_likelihood(self.predictor.at(X))
 
     def log_upper_bound(self, X: Tensor) -> Tensor:
         prediction = self.predictor.at(X)
-        return self._log_given(
-            prediction.mean / (1 + 4 * prediction.variance).sqrt(), prediction.noise
-        )
+        bound = self.predictor.law.log_upper_bound(X, -prediction.mean.T, prediction.variance.T)
+        return self.predictor.log_jacobian + bound
 
     def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
-        terms = f.square() / noise + (2 * math.pi * noise).log()
-        return self.predictor.log_jacobian - terms.sum(-2) / 2
+        density = self.predictor.law.parts.log_joint(f.mT).logsumexp(-2)
+        return self.predictor.log_jacobian + density - f.shape[-2] / 2 * noise[0].log()
 
     def _route_checks(self) -> list[Check]:
         model: Any = self.model
-        unmatched = (model.train_Y == model.train_Y[0]).all(0) & (
-            model.train_Y[0] != model.observed
+        constant = (model.train_Y == model.train_Y[0]).all(0)
+        unmatched = constant & (model.train_Y[0] != model.observed) & (model.error is None)
+        match = reproducible(self._best_match(), unmatched)
+        if model.error is not None:
+            return [match]
+        # Small counts score about 0.95.
+        return [self._noisy(), bell_shape(*self._nearby, least=0.88), match]
+
+    def _noisy(self) -> Check:
+        share = float(self.predictor.noise_share())
+        passed = not share < LEAST_NOISE_SHARE
+        found = "The simulator is noisy" if passed else "The simulator seems to have no noise"
+        return Check(
+            "noise",
+            passed,
+            f"{found}: near the posterior, left-out outputs miss by {share:.1%} of their spread.",
+            "A deterministic simulator leaves the posterior no width. Give the variance of the "
+            "measurement error, as Summaries(observed, noise=...).",
+            grave=not passed,
         )
-        return [
-            bell_shape(*self._nearby, least=0.88),  # Small counts score about 0.95.
-            reproducible(self.predictor.at(self.particles.X), unmatched),
-        ]
+
+    def _best_match(self) -> Prediction:
+        """The observed summaries' normal scores at the posterior draw that fits them best."""
+        model: Any = self.model
+        at = self.predictor.at(self.particles.X)
+        scores = self.predictor.law.normal_scores(at.X, -at.mean.T, at.variance.T)
+        best = scores.norm(dim=-1).argmin()[None]
+        scores, others = scores[best].T, model.num_outputs - scores.shape[-1]
+        if model.error is not None and others:  # The part of the data that no component reaches.
+            rest = (model.reduction.remainder[0] / others).sqrt()
+            scores = torch.cat([scores, rest.expand(others, 1)])
+        return Prediction(self.predictor, at.X[best], scores, torch.zeros_like(scores))
 
     def checked(self) -> tuple[Self, tuple[str, ...]]:
         return self, failing(self._route_checks())
@@ -76,6 +136,9 @@ def observing(model: Any, observed: Any) -> SummaryGP:
     if observed is None:
         return model
     twin = copy.deepcopy(model)
-    twin.observed = as_observed(observed, model.train_Y)
+    twin.observed = as_observed(observed, model.train_Y, model.labels)
     twin.adapt()
+    if twin.reduction.active:  # Its components are those of the data that it was fitted to.
+        twin.reduce()
+        twin.fit()
     return twin

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.optim import optimize_acqf
@@ -133,16 +134,9 @@ def test_the_acquisition_honours_pending_points(summary_gp, linear_summaries):
     assert acquisition.loss(best) < acquisition.loss(acquisition.prior.sample(20)[:, None]).median()
 
 
-def half_circle(theta, rng):
-    angle = rng.uniform(-np.pi / 2, np.pi / 2)
-    return theta + rng.normal(0.1, 0.01) * np.array([np.cos(angle), np.sin(angle)])
-
-
 @pytest.mark.parametrize(
     ("simulator", "prior", "observed", "message"),
     [
-        (half_circle, [(-1, 1)] * 2, [0, 0], "far from Gaussian.*LatentDeepGP"),
-        (lfi.problems.load("te2").simulator, [(0, 100)], [0.95], "far from Gaussian.*LatentDeepGP"),
         (lambda t, rng: rng.normal([t[0], t[0]], 0.1), [(-2, 2)], [1, -1], "No parameter value"),
         (lambda t, rng: [rng.normal(t[0]), 3], [(-2, 2)], [1, 4], "summary 1 is always"),
     ],
@@ -150,6 +144,17 @@ def half_circle(theta, rng):
 def test_it_says_when_it_does_not_apply(simulator, prior, observed, message):
     with pytest.warns(UserWarning, match=message):
         lfi.Study(prior, lfi.Summaries(observed), seed=0).run(simulator, 150, q=25, progress=False)
+
+
+def test_labelled_summaries_are_matched_by_name(linear_summaries):
+    X, Y = linear_summaries.X[:20], linear_summaries.Y[:20]
+    frame, observed = pd.DataFrame(Y, columns=list("abc")), {"c": 3, "a": 1, "b": 2}
+    model = lfi.SummaryGP(X, frame, observed, noise={"b": 0.2, "c": 0.3, "a": 0.1})
+    np.testing.assert_array_equal(model.train_Y, Y[:, [2, 0, 1]])
+    assert model.observed.tolist() == [3, 1, 2] and model.error.tolist() == [0.3, 0.1, 0.2]
+    posterior = lfi.SummaryPosterior(lfi.SummaryGP(X, frame), linear_summaries.prior, observed)
+    assert posterior.model.observed.tolist() == [1, 2, 3]
+    assert posterior.summary_names == ("a", "b", "c")
 
 
 def test_bad_input_is_refused(linear_summaries, gp):
@@ -170,8 +175,8 @@ def test_a_handful_of_simulations_give_a_wide_posterior(linear_summaries):
         assert (sd > 2 * case.sd).all() and (abs(mean - case.mean) < 2 * sd).all()
 
 
-@pytest.mark.filterwarnings("error")
-def test_summaries_with_no_noise_pin_the_parameters_down():
+def test_summaries_with_no_noise_are_named_and_pin_the_parameters_down():
     study = lfi.Study([(-2, 2)] * 2, lfi.Summaries([0.0, 1.0]), seed=0)
-    draws = study.run(lambda theta: theta, 40, progress=False).sample(100)
+    with pytest.warns(UserWarning, match="no noise.*noise=..."):
+        draws = study.run(lambda theta: theta, 40, progress=False).sample(100)
     assert (draws - torch.tensor([0, 1])).abs().max() < 0.01

@@ -4,47 +4,71 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import GPyTorchPosterior, Posterior
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from botorch.posteriors import Posterior
 from torch import Tensor, nn
 
 from ...numerics.objectives import descend, factorise
-from ...validation.inputs import as_points, as_tensor, require_finite
+from ...validation.inputs import as_points
 from ..contract import SEARCH_AT, Fit
 from ..data import search_box, training_points
 from ..embedding import Embedder
+from ..frame import BEND_SD
+from ..log_likelihood import support_around
 from ..standalone import StandaloneModel
-from .covariances import directions, estimated, shrunk_scatter
-from .predictor import SummaryPredictor
+from .covariances import directions, estimated, shrunk_scatter, symmetric_basis
+from .frame import SummaryFrame
+from .inputs import as_error, as_observed, as_outputs
+from .law import NoiseLaw
+from .outputs import Outputs
+from .predictor import SummaryPredictor, knee_of
+from .reduction import ENERGIES, MOST_DIRECT, Reduction, component_count
+from .regression import Regression
+from .residuals import Residuals
+from .shape import Shape
 from .transform import SummaryWarp, dithered, informative, typical
+from .variation import Variation
 
 __all__ = ["SummaryGP"]
 
 REFINE_AT = 1.15  # The growth of the data at which the hyperparameters move.
 FITTED = 250  # The hyperparameters are fitted to at most this many evaluations, or 40 a parameter.
+COLD_STEPS, WARM_STEPS = 25, 12  # Of L-BFGS-B, from the defaults and from an earlier fit.
+APPROACHES = 3  # Fits that each close in on the simulations nearest to the observed summaries.
+SPARE_DIRECTIONS = 2  # The kernel is fitted to this many more directions than there are parameters.
+NEGLIGIBLE = 0.2  # An allowance for misfit under this share of the noise's variance.
+LEAST_NOISE = 1e-4  # Of a summary's typical range. With none, the posterior would be a point.
 HYPERPRIORS = {  # The mean and standard deviation of each.
     "log_lengthscale": (0.0, 1.5),
     "log_trend": (0.0, 1.5),
     "log_ratio": (4.0, 4.0),
-    "log_slack": (math.log(0.05), 1.5),
+    "log_slack": (math.log(0.2), 0.5),
 }
+_CLOSED_FORM = ("kept", "centre", "signal", "noise")
+_JOURNALLED = (
+    *("variation.", "shape.", "shrinkage"),
+    *(f"frame.{name}" for name in ("centres", "gaps", "shifts", "whitening", "placed")),
+)
 
 
 class SummaryGP(StandaloneModel):
-    r"""The mean of each of `p` summaries, and the covariance of their noise.
+    r"""The mean of each of `p` summaries, and the law of their noise.
 
-    .. math:: \text{warp}(s) = f(\theta) + N(0, \Sigma), \quad
+    .. math:: \text{warp}(s) = f(\theta) + e, \quad
         \operatorname{cov}(f(\theta), f(\theta')) = k(\theta, \theta')\, B
 
-    `k` is a squared exponential plus a linear trend. A simulation that lands far from `observed`
-    gets extra noise in proportion to its distance, so `f` and `Sigma` are fitted to the region of
-    the posterior, and elsewhere need only be right about being far. Summaries that are constant,
-    or follow from others, are set aside.
+    `k` is a squared exponential plus a linear trend, in a frame that follows the posterior. The
+    noise `e` is `N(0, Sigma)`, unless the left-out residuals near the posterior show that it
+    varies with `theta`, or that a mixture predicts it better. A simulation that lands far from
+    `observed` gets extra noise in proportion to its distance, so `f` need only be right there
+    about being far. Summaries that are constant, or follow from others, are set aside, and more
+    than 48 are reduced to the principal components that respond to the parameters.
 
     Args:
         train_X: `n x d` parameters.
@@ -52,6 +76,8 @@ class SummaryGP(StandaloneModel):
         observed: The `p` observed summaries. Without them, all the simulations count alike.
         bounds: The `2 x d` search box; by default the prior's, or else the range of `train_X`.
         prior: Supplies the search box.
+        noise: The Gaussian measurement error of `observed`, which the simulations lack: one
+            variance, `p` of them, or a `p x p` covariance.
 
     Attributes:
         warp: Maps summaries to the scale of `posterior`; `warp.inverse` maps back.
@@ -61,6 +87,8 @@ class SummaryGP(StandaloneModel):
     sign = -1.0
     train_Y: Tensor
     observed: Tensor | None
+    error: Tensor | None
+    shrinkage: Tensor
 
     def __init__(
         self,
@@ -69,27 +97,33 @@ class SummaryGP(StandaloneModel):
         observed: Any = None,
         bounds: Any = None,
         prior: Any = None,
+        *,
+        noise: Any = None,
     ) -> None:
         super().__init__()
         X, prior = training_points(train_X, prior)
-        Y = require_finite(as_tensor(train_Y, "train_Y", X.device), "train_Y").detach()
-        if Y.ndim == 0 or len(Y) != len(X):
-            raise ValueError(
-                f"train_Y has shape {tuple(Y.shape)}. Pass {len(X)} x p: a row a point."
-            )
-        Y = Y.reshape(len(X), -1)
-        observed = None if observed is None else as_observed(observed, Y)
-        for name, values in (("train_X", X), ("train_Y", Y), ("observed", observed)):
+        Y, self.labels = as_outputs(train_Y, observed, X)
+        observed = None if observed is None else as_observed(observed, Y, self.labels)
+        error = None if noise is None else as_error(noise, Y[0], self.labels)
+        data = {"train_X": X, "train_Y": Y, "observed": observed, "error": error}
+        for name, values in data.items():
             self.register_buffer(name, values, persistent=False)
         self.box, self.warp = search_box(X, bounds, prior), SummaryWarp(Y[0])
+        given = None if bounds is None else self.box.bounds
+        self.frame = SummaryFrame(self.box, support_around(X, prior.support if prior else given))
+        self._usual_bends = self.frame.bends.tolist()
+        self.reduction, self.variation, self.shape = Reduction(X), Variation(X), Shape(X)
         self.log_lengthscale = nn.Parameter(torch.zeros_like(X[:1]))
         self.log_trend, self.log_ratio, self.log_slack = (
             nn.Parameter(X.new_zeros(())) for _ in range(3)
         )
         # These are estimated in closed form. As parameters they travel with the others.
-        self.kept, self.centre = (nn.Parameter(torch.zeros_like(Y[0]), False) for _ in range(2))
-        self.signal, self.noise = (nn.Parameter(torch.diag(self.centre), False) for _ in range(2))
+        self.kept, self.centre, self.signal, self.noise = (
+            nn.Parameter(X.new_zeros(0), False) for _ in _CLOSED_FORM
+        )
+        self.register_buffer("shrinkage", X.new_zeros(()))
         self._cached: SummaryPredictor | None = None
+        self.reduce()
         self._start_afresh()
 
     @property
@@ -98,28 +132,42 @@ class SummaryGP(StandaloneModel):
 
     @property
     def noise_covariance(self) -> Tensor:
-        """`Sigma`, `p x p`, on the scale of `posterior`."""
-        loadings = self._loadings(self.predictor())[0]
-        return loadings.T @ loadings
+        """`Sigma`, `p x p`, on the scale of `posterior`: typical of the posterior's region."""
+        return self._outputs().noise_covariance()
 
     def fit(self) -> Self:
         """Fits all the simulations alike, and then closes in on those near `observed`."""
+        if not self.reduction.active:
+            self.reduce()
         self._start_afresh()
-        self._improve(torch.zeros_like(self.train_X[:, 0]), steps=25)
-        for _ in range(0 if self.observed is None else 3):
-            self._improve(self._excess(), steps=15)
+        self._improve(None, COLD_STEPS)
+        for _ in range(0 if self.observed is None else APPROACHES):
+            self._improve(self._excess(), WARM_STEPS)
+            self._learn_variation()
+        if self.observed is None:
+            self._learn_variation()
+        self._learn_shape()
         return self.eval()
 
     def update(self, last: Fit) -> Fit:
         """Fits as much as the data that came since the `last` fit call for."""
-        n = len(self.train_X)
-        if n >= SEARCH_AT * last.searched:
+        n, fit = len(self.train_X), replace(last, size=len(self.train_X))
+        if n >= SEARCH_AT * last.searched or not last.estimates:
             self.fit()
-            return Fit({}, n, 0.0, n, n)
-        if n >= REFINE_AT * last.refined:
-            self._improve(self._excess(), steps=12)
-            return replace(last, size=n, refined=n)
-        return replace(last, size=n)
+            return Fit({}, n, 0.0, n, n, self._estimates())
+        self._restore(last)
+        if n < REFINE_AT * last.refined:
+            return fit
+        self._refine(WARM_STEPS)
+        return replace(fit, refined=n, estimates=self._estimates())
+
+    def _restore(self, last: Fit) -> None:
+        stored = {name: self.train_X.new_tensor(value) for name, value in last.estimates.items()}
+        self.load_state_dict(self.state_dict() | stored)
+        if self.reduction.active:  # Its components are new, so all that refers to them must be.
+            self._start_covariances()
+            self._improve(self._excess(), 0)
+            self._refine(0)
 
     def posterior(
         self,
@@ -128,185 +176,297 @@ class SummaryGP(StandaloneModel):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """The joint Gaussian of the warped summaries at `... x q x d` points."""
-        X, predictor = as_points(X, self.train_X.shape[-1]), self.predictor()
-        prediction, q = predictor.at(X.reshape(-1, X.shape[-1])), X.shape[-2]
-        loadings, offset = (
-            t[..., output_indices or slice(None)] for t in self._loadings(predictor)
-        )
-        blocks = predictor.blocks(prediction, q)
-        if observation_noise is True:
-            blocks = blocks + torch.diag(torch.ones_like(blocks[0, 0, 0]))
-        mean = (offset + prediction.mean.T @ loadings).reshape(*X.shape[:-1], -1)
-        size = q * len(offset)
-        covariance = torch.einsum("hbqr,hi,hj->bqirj", blocks, loadings, loadings)
-        covariance = covariance.reshape(*X.shape[:-2], size, size)
-        # The summaries that were set aside would make it singular.
-        extra = 1e-9 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-30
-        if isinstance(observation_noise, Tensor):
-            extra = extra + observation_noise.expand_as(mean).flatten(-2)
-        covariance = covariance + torch.diag_embed(extra)
-        posterior = GPyTorchPosterior(
-            MultitaskMultivariateNormal(mean, covariance)
-            if len(offset) > 1
-            else MultivariateNormal(mean[..., 0], covariance)
-        )
+        """The joint Gaussian of the warped summaries' means at `... x q x d` points."""
+        X = as_points(X, self.train_X.shape[-1])
+        posterior = self._outputs().posterior(X, output_indices, observation_noise)
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
     def arguments(self) -> dict[str, Any]:
-        return {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observed}
+        data = {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observed}
+        return data if self.error is None else data | {"noise": self.error}
 
     def adapt(self) -> None:
         self._cached = None
 
     @torch.no_grad()
+    def reduce(self) -> None:
+        """Chooses the components, if the outputs are long or have a known error."""
+        (_, d), p = self.train_X.shape, self.num_outputs
+        if self.error is not None:
+            count = min(p, component_count(d) + ENERGIES)
+            self.reduction.fit_to_error(self.train_Y, self._observed(), self.error, count)
+        elif p > max(MOST_DIRECT, component_count(d) + ENERGIES):
+            U = self.box.transform(self.train_X)
+            self.reduction.fit(U, self.train_Y, self._observed(), component_count(d))
+
+    @torch.no_grad()
+    def predictor(self) -> SummaryPredictor:
+        if self._cached is None or self._cached.train_X is not self.train_X:
+            self._cached = self._conditioned(self._excess())
+        return self._cached
+
+    @torch.no_grad()
     def _start_afresh(self) -> None:
         for name, (mean, _) in HYPERPRIORS.items():
             self.get_parameter(name).fill_(mean)
-        self.warp.anchor(self.train_Y, self._target())
-        self.warp.power.fill_(1)
-        self.kept.copy_(informative(self.train_Y))
-        if not self.kept.any():
-            self.kept[0] = 1
-        warped = self.warp(dithered(self.train_Y))
-        self.centre.copy_(warped.median(0).values)
-        both = torch.cat([warped, self.warp(self._target())[None]]) - self.centre
-        self.noise.copy_(torch.diag(both.abs().amax(0).clamp(1e-100, 1e100).square()))
+        self.warp.reset()
+        if not self.reduction.active:
+            self.warp.anchor(self.train_Y, self._observed())
+        self.frame.bends.copy_(self.train_X.new_tensor(self._usual_bends))
+        self.frame.placed = torch.zeros_like(self.frame.placed)
+        self.variation.clear()
+        self._start_covariances()
+        # With nothing fitted, the whole range of a summary is called noise.
+        reach = (torch.cat([self._values(), self._target()[None]]) - self.centre).abs().amax(0)
+        self.noise.copy_(torch.diag(reach.clamp(1e-100, 1e100).square()))
         self.signal.copy_(self.noise)
+
+    @torch.no_grad()
+    def _start_covariances(self) -> None:
+        values = self._values()
+        kept = informative(values if self.reduction.active else self.train_Y)
+        kept = kept if self.error is None else values.any(0)
+        kept[0] |= ~kept.any()
+        unit = torch.diag(torch.ones_like(values[0]))
+        starts = kept.to(values), values.median(0).values, unit, unit.clone()
+        for name, start in zip(_CLOSED_FORM, starts, strict=True):
+            setattr(self, name, nn.Parameter(start, False))
+        self.shrinkage = torch.zeros_like(self.shrinkage)
+        self.shape.clear()
         self.adapt()
 
-    def _improve(self, excess: Tensor, steps: int) -> None:
+    def _refine(self, steps: int) -> None:
+        self._improve(self._excess(), steps)
+        self._learn_variation()
+        self._learn_shape()
+
+    def _improve(self, excess: Tensor | None, steps: int) -> None:
+        """Moves the frame to the simulations with no `excess`, and fits the Gaussian model."""
         n, d = self.train_X.shape
         if n < 2 * d + 6:
-            return  # So few could be fitted exactly. The defaults call their whole range noise.
-        free = {name: self.get_parameter(name) for name in HYPERPRIORS}
-        bounds = {name: (m - 4 * sd, m + 4 * sd) for name, (m, sd) in HYPERPRIORS.items()}
-        U, Y, kept = self.box.transform(self.train_X), dithered(self.train_Y), self.kept > 0
-        count = min(len(U), max(FITTED, 40 * U.shape[-1]))
-        rows = torch.arange(count, device=U.device) * len(U) // count
-        descend(
-            lambda: self._loss(U[rows], Y[rows], excess[rows]),
-            free | {"power": self.warp.power},
-            bounds | {"power": (0.0, 2.0)},
-            steps,
-        )
-        self.zero_grad()
+            return  # So few could be fitted exactly.
+        if excess is None:
+            excess = torch.zeros_like(self.train_X[:, 0])
+        elif steps:
+            self.frame.move_to(self.train_X[excess == 0])
+        self.shape.clear()
+        if steps:
+            self._descend(excess, steps)
         with torch.no_grad():
-            inflation, warped = self._noise_inflation(excess), self.warp(Y)
-            self.centre.copy_(_weighted_mean(warped, inflation))
+            inflation, values, kept = self._inflation(excess), self._values(), self.kept > 0
+            self.centre.copy_(_weighted_mean(values, inflation))
             eigenvalues, vectors = self._spectrum(inflation)
-            rotated = vectors.T @ ((warped - self.centre) / inflation[:, None])[:, kept]
-            # The floor is for a summary with no noise, which would make the posterior a point.
-            floor = (1e-4 * typical(warped - self.centre, 0.9)[kept]).square()
-            found = estimated(rotated, eigenvalues, self.log_ratio.exp(), floor)
-            for parameter, matrix in zip((self.signal, self.noise), found, strict=True):
-                parameter[kept[:, None] & kept] = matrix.flatten()
-        self.adapt()
+            rotated = vectors.T @ ((values - self.centre) / inflation[:, None])[:, kept]
+            floor = (LEAST_NOISE * typical(values - self.centre)[kept]).square()
+            signal, noise = estimated(rotated, eigenvalues, self.log_ratio.exp(), floor)
+            self.signal[kept[:, None] & kept] = signal.flatten()
+            self.noise[kept[:, None] & kept] = noise.flatten()
+            self.shrinkage = torch.zeros_like(self.shrinkage)
+            self._cached = self._conditioned(excess, (eigenvalues, vectors))
+            # Far rows bring the mean's misfit into Sigma, so the others have the last word.
+            if residuals := self._residuals(self._cached.misfit < NEGLIGIBLE):
+                floor = floor + 1e-10 * signal.diagonal()
+                noise, self.shrinkage = residuals.covariance(noise.diagonal().sqrt())
+                self.noise[kept[:, None] & kept] = (noise + torch.diag(floor)).flatten()
+                self._cached = self._conditioned(excess, (eigenvalues, vectors))
 
-    def _loss(self, U: Tensor, Y: Tensor, excess: Tensor) -> Tensor:
-        """For `B` proportional to `Sigma`, which then profiles out (Conti and O'Hagan, 2010)."""
-        kept, inflation = self.kept > 0, self._noise_inflation(excess)
-        points, warped = self._embedder()(U), self.warp(Y)[:, kept]
+    def _descend(self, excess: Tensor, steps: int) -> None:
+        (n, d), kept = self.train_X.shape, self.kept > 0
+        kernel = {name: self.get_parameter(name) for name in HYPERPRIORS}
+        bounds: dict[str, Any] = {k: (m - 4 * s, m + 4 * s) for k, (m, s) in HYPERPRIORS.items()}
+        bounds |= {"power": (0.0, 2.0), "bends": self.frame.bend_limits()}
+        warp = {} if self.reduction.active else {"power": self.warp.power}
+        count = min(n, max(FITTED, 40 * d))
+        rows = torch.arange(count, device=excess.device) * n // count
+        with torch.no_grad():
+            X, excess, Y = self.train_X[rows], excess[rows], dithered(self.train_Y)[rows]
+            values, sizes = self._values()[rows][:, kept], self.variation.sizes(X)
+
+        def improve(free: dict[str, Any], loss: Callable[[], Tensor]) -> None:
+            descend(loss, free, {name: bounds[name] for name in free}, steps)
+            self.zero_grad()
+
+        def warped_loss(root: Tensor, inflation: Tensor) -> Tensor:
+            gain = self.warp.log_slope(Y)[:, kept].sum() - (self.warp.power - 1).square().sum() / 2
+            return self._loss(root, inflation, self.warp(Y)[:, kept], gain)
+
+        factor = partial(self._factor, X, sizes, excess)
+        if not self.frame.placed:
+            whole = warped_loss if warp else partial(self._loss, values=values)
+            return improve(kernel | warp, lambda: whole(*factor()))
+        # Most directions are only noise, and would outvote those that the kernel is for.
+        with torch.no_grad():
+            leading = values @ self._whitening()[0][:, -(d + SPARE_DIRECTIONS) :]
+        bends = {"bends": self.frame.bends} if self.frame.positive.any() else {}
+        improve(kernel | bends, lambda: self._loss(*factor(), leading))
+        if warp:
+            with torch.no_grad():
+                fixed = factor()
+            improve(warp, lambda: warped_loss(*fixed))
+        return None
+
+    def _factor(self, X: Tensor, sizes: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor of the rows' covariance, and their noise's standard deviations."""
+        inflation = torch.hypot(sizes, self.log_slack.exp() * excess)
+        points = self._embedder()(self._coordinates().transform(X))
         K = self.log_ratio.exp() * points.covariance(points) + torch.diag(inflation.square())
-        root, (n, p) = factorise(K), warped.shape
-        centred = warped - _weighted_mean(warped, inflation)
+        return factorise(K), inflation
+
+    def _loss(self, root: Tensor, inflation: Tensor, values: Tensor, gain: Any = 0.0) -> Tensor:
+        """For `B` proportional to `Sigma`, which then profiles out (Conti and O'Hagan, 2010)."""
+        (n, p), bends = values.shape, self.frame.bends - values.new_tensor(self._usual_bends)
+        penalty = (bends / BEND_SD).square().sum()
+        for name, (mean, sd) in HYPERPRIORS.items():
+            penalty = penalty + ((self.get_parameter(name) - mean) / sd).square().sum()
+        centred = values - _weighted_mean(values, inflation)
         scatter = shrunk_scatter(torch.linalg.solve_triangular(root, centred, upper=False))
         misfit = p * root.diagonal().log().sum() + n * factorise(scatter).diagonal().log().sum()
-        penalty = (self.warp.power - 1).square().sum() / 2
-        for name, (mean, sd) in HYPERPRIORS.items():
-            penalty = penalty + ((self.get_parameter(name) - mean) / sd).square().sum() / 2
-        return (misfit + penalty - self.warp.log_slope(Y)[:, kept].sum()) / (n * p)
+        return (misfit + penalty / 2 - gain) / (n * p)
 
-    def _noise_inflation(self, excess: Tensor) -> Tensor:
-        return (1 + (self.log_slack.exp() * excess).square()).sqrt()
+    @torch.no_grad()
+    def _residuals(self, also: Tensor | bool = False) -> Residuals | None:
+        """Those near the posterior and `also` these, unless they are few or the noise is given."""
+        if self.error is not None:
+            return None
+        predictor = self.predictor()
+        return Residuals.of(predictor, predictor.near() | also | (self.observed is None))
 
-    def _target(self) -> Tensor:
+    @torch.no_grad()
+    def _learn_variation(self) -> None:
+        if residuals := self._residuals():
+            self.variation = residuals.variation(self.frame.positive)
+        self.adapt()
+
+    @torch.no_grad()
+    def _learn_shape(self) -> None:
+        """Twice if it is a mixture: that sharpens the mean, and so the residuals."""
+        for _ in range(2):
+            if not (residuals := self._residuals()):
+                return
+            self.shape = residuals.shape()
+            if not (self.shape.mixed or residuals.predictor.law.shape.mixed):
+                return
+            self.adapt()
+
+    def _observed(self) -> Tensor:
         return self.train_Y.median(0).values if self.observed is None else self.observed
 
-    def _whitening(self) -> tuple[Tensor, Tensor]:
-        """`p x h`, with zeros for the summaries that are set aside, and `h` amplitudes."""
+    def _values(self) -> Tensor:
+        """The `n x k` summaries that the GP is of."""
+        Y = self.train_Y
+        return self.reduction(Y) if self.reduction.active else self.warp(dithered(Y))
+
+    def _target(self) -> Tensor:
+        """The observed ones."""
+        return (self.reduction if self.reduction.active else self.warp)(self._observed()[None])[0]
+
+    def _inflation(self, excess: Tensor) -> Tensor:
+        return torch.hypot(self.variation.sizes(self.train_X), self.log_slack.exp() * excess)
+
+    def _whitening(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`h x h` for the kept summaries, `h` amplitudes, and the noise that it whitens."""
         kept = self.kept > 0
-        W, amplitudes = directions(self.signal[kept][:, kept], self.noise[kept][:, kept])
-        return torch.diag(self.kept)[:, kept] @ W, amplitudes
+        noise = self.noise[kept][:, kept]
+        if self.error is not None:
+            noise = noise + torch.diag(torch.ones_like(noise[0]))
+        return *directions(self.signal[kept][:, kept], noise), noise
+
+    def _own_share(self) -> Tensor:
+        """Of each direction's noise, the part that is the simulator's and not the measurement's."""
+        W, kept = self._whitening()[0], self.kept > 0
+        return (W * (self.noise[kept][:, kept] @ W)).sum(0).clamp_min(1e-12)
+
+    def _gaps(self) -> Tensor:
+        return (self._values() - self._target())[:, self.kept > 0]
 
     @torch.no_grad()
     def _excess(self) -> Tensor:
         """How much further each simulation is from `observed` than any from the posterior."""
-        W, _ = self._whitening()
-        distances = ((self.warp(dithered(self.train_Y)) - self.warp(self._target())) @ W).norm(
-            dim=-1
-        )
         if self.observed is None:
-            return torch.zeros_like(distances)
-        # Enough must count in full to determine the noise, however far they all are.
-        (n, d), h = self.train_X.shape, W.shape[-1]
-        knee = distances.kthvalue(min(n, max(n // 4, 2 * (h + d) + 6))).values
-        knee = knee.clamp_min(math.sqrt(2 * h) + 3)
+            return torch.zeros_like(self.train_X[:, 0])
+        W = self._whitening()[0]
+        distances = (self._gaps() @ W).norm(dim=-1)
+        knee = knee_of(distances, len(W), self.train_X.shape[-1])
         # One that is far beyond nearly all the others has exploded, and is as good as left out.
         beyond = (distances / (2 * distances.quantile(0.9).maximum(knee))).clamp(1, 1e3)
         return ((distances - knee) * beyond**8).clamp(0, 1e8)
 
+    def _coordinates(self) -> Any:
+        return self.frame if self.frame.placed else self.box
+
     def _embedder(self) -> Embedder:
-        centre, terms = (
-            self.box.transform(self.train_X).median(0).values,
-            self.train_X.shape[-1] + 1,
-        )
-        no_amplitude = torch.zeros_like(self.log_trend)
-        return Embedder(
-            centre, self.log_lengthscale.exp(), no_amplitude, self.log_trend.exp(), terms
-        )
+        centre = self._coordinates().transform(self.train_X).detach().median(0).values
+        lengthscale, no_amplitude = self.log_lengthscale.exp(), torch.zeros_like(self.log_trend)
+        return Embedder(centre, lengthscale, no_amplitude, self.log_trend.exp(), len(centre) + 1)
 
     def _spectrum(self, inflation: Tensor) -> tuple[Tensor, Tensor]:
-        points = self._embedder()(self.box.transform(self.train_X))
+        points = self._embedder()(self._coordinates().transform(self.train_X))
         values, vectors = torch.linalg.eigh(points.covariance(points) / inflation.outer(inflation))
         return values.clamp_min(0), vectors
 
-    @torch.no_grad()
-    def predictor(self) -> SummaryPredictor:
-        if self._cached is not None and self._cached.train_X is self.train_X:
-            return self._cached
-        excess, (W, amplitudes), kept = self._excess(), self._whitening(), self.kept > 0
-        inflation, target = self._noise_inflation(excess), self.warp(self._target())
-        spectrum = self._spectrum(inflation)
-        # Sigma is itself an estimate; its inverse is too large by this factor on average.
-        h, signal = len(amplitudes), spectrum[0] * amplitudes.median()
-        spare = inflation.pow(-2).sum() - (signal / (1 + signal)).sum() - h - 4
-        widening = 1 + (h + 1) / spare.clamp_min(1)
+    def _widening(self, regression: Regression) -> Tensor:
+        """`Sigma` is itself an estimate; its inverse is too large by this factor on average."""
+        if self.error is not None:
+            return torch.ones_like(self.shrinkage)
+        h, signal = len(regression.noise), regression.spectrum[0] * regression.amplitudes.median()
+        counted = (self.variation.sizes(self.train_X) / regression.inflation).square().sum()
+        unknowns = 2 + (h - 1) * (1 - self.shrinkage).square()
+        spare = counted - (signal / (1 + signal)).sum() - unknowns - 3
+        return 1 + unknowns / spare.clamp_min(1)
+
+    def _conditioned(
+        self, excess: Tensor, spectrum: tuple[Tensor, Tensor] | None = None
+    ) -> SummaryPredictor:
+        (W, amplitudes, noise), kept = self._whitening(), self.kept > 0
+        frozen = copy.deepcopy((self.variation, self.shape, self._coordinates()))
+        law, coordinates = NoiseLaw(*frozen[:2], *symmetric_basis(noise, W)), frozen[2]
+        coordinates.requires_grad_(False)
+        inflation = self._inflation(excess * law.sharpness.mean().sqrt())
+        sites = self._own_share() / law.sharpness
+        regression = Regression(spectrum or self._spectrum(inflation), inflation, amplitudes, sites)
+        widening = self._widening(regression)
         W = W / widening.sqrt()
-        self._cached = SummaryPredictor(
+        if self.reduction.active:
+            log_slope = self.reduction.remainder[1:].sum()
+        else:
+            log_slope = self.warp.log_slope(self._observed())[kept].sum()
+        return SummaryPredictor(
             embed=self._embedder(),
-            box=copy.deepcopy(self.box),
+            coordinates=coordinates.transform,
             train_X=self.train_X,
-            gaps=(self.warp(dithered(self.train_Y)) - target) @ W,
-            centre=(self.centre - target) @ W,
-            amplitudes=amplitudes,
-            inflation=inflation,
-            spectrum=spectrum,
-            log_jacobian=W[kept].slogdet()[1] + self.warp.log_slope(self._target())[kept].sum(),
+            gaps=self._gaps() @ W,
+            centre=(self.centre - self._target())[kept] @ W,
+            regression=regression,
+            misfit=(self.log_slack.exp() * excess).square(),
+            law=law,
+            widening=widening,
+            log_jacobian=W.slogdet()[1] + log_slope,
+            frame=coordinates if self.frame.placed else None,
         )
-        return self._cached
 
     @torch.no_grad()
-    def _loadings(self, predictor: SummaryPredictor) -> tuple[Tensor, Tensor]:
-        """`h x p` and `p`, from the whitened directions to all the warped summaries."""
-        warped = torch.where(
-            self.kept > 0, self.warp(dithered(self.train_Y)), self.warp(self.train_Y)
-        )
-        H = torch.cat([predictor.gaps, torch.ones_like(warped[:, :1])], -1)
-        weights = 1 / H.norm(dim=-1, keepdim=True)
-        solution = torch.linalg.pinv(H * weights) @ (warped * weights)
-        return solution[:-1], solution[-1]
+    def _outputs(self) -> Outputs:
+        warped = self.warp(self.train_Y)
+        if not self.reduction.active:
+            warped = torch.where(self.kept > 0, self._values(), warped)
+        return Outputs.of(self.predictor(), warped, self._own_share())
 
+    def _estimates(self) -> dict[str, Any]:
+        buffers = (item for item in self.named_buffers() if item[0].startswith(_JOURNALLED))
+        return {name: value.tolist() for name, value in buffers}
 
-def as_observed(observed: Any, Y: Tensor) -> Tensor:
-    """`p` finite summaries that go with the `n x p` simulated ones."""
-    observed = require_finite(as_tensor(observed, "observed", Y.device), "observed").detach()
-    if observed.numel() != Y.shape[-1]:
-        raise ValueError(
-            f"observed has shape {tuple(observed.shape)}, and each simulation {Y.shape[-1]} "
-            "summaries. Pass the same summaries of the observed data."
-        )
-    return observed.reshape(-1)
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        for name in _CLOSED_FORM:
+            if (stored := state_dict.get(prefix + name)) is not None:
+                setattr(self, name, nn.Parameter(self.train_X.new_zeros(stored.shape), False))
+        # A state from before there was a frame is of a model in the box, with nothing shrunk.
+        if prefix + "noise" in state_dict and prefix + "shrinkage" not in state_dict:
+            state_dict |= self.frame.state_dict(prefix=prefix + "frame.")
+            for name in ("bounds", "logarithmic"):
+                state_dict[f"{prefix}frame.box.{name}"] = state_dict[f"{prefix}box.{name}"]
+            for name in ("frame.placed", "shrinkage"):
+                state_dict[prefix + name] = torch.zeros_like(self.shrinkage)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def _weighted_mean(values: Tensor, inflation: Tensor) -> Tensor:

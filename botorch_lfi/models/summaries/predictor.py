@@ -2,15 +2,29 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...priors.box import Box
 from ..embedding import Embedder
+from ..frame import Frame
 from ..predictor import CHUNK, TINY, Prediction, Predictor
 from ..warps import Warp
+from .law import NoiseLaw
+from .regression import Regression
+
+EXPLODED = 5.0  # In knees: a simulation this far from the data says nothing of the noise near it.
+
+
+def knee_of(distances: Tensor, h: int, dim: int) -> Tensor:
+    """The distance from the observed summaries within which a simulation counts in full.
+
+    It takes in any from the posterior, and enough to determine the noise however far they are.
+    """
+    count = min(len(distances), max(len(distances) // 4, 2 * (h + dim) + 6))
+    return distances.kthvalue(count).values.clamp_min(math.sqrt(2 * h) + 3)
 
 
 @dataclass
@@ -19,52 +33,61 @@ class SummaryPredictor(Predictor):
 
     Attributes:
         embed: The kernel, without its amplitude.
-        box: To the unit cube.
+        coordinates: From the parameters to the kernel's inputs.
         train_X: `n x d`.
         gaps: `n x h` whitened summaries, less the observed ones.
         centre: `h` prior means.
-        amplitudes: `h` variances of the signal, in rising order.
-        inflation: `n` multiples of the noise's standard deviation.
-        spectrum: The eigenvalues and eigenvectors of the kernel's matrix over `inflation` twice.
+        regression: Its amplitudes are in rising order.
+        misfit: `n` variances that excuse the mean's errors far from the observed summaries.
+        law: Of the noise.
+        widening: The multiple of `Sigma` that is the unit here, since `Sigma` is an estimate.
         log_jacobian: From the user's units to these, at the observed summaries.
+        frame: For the samplers and the designs, if the model has moved it.
+        errors: `n x h`, each of the `gaps` less its prediction from the others.
+        variances: `n x h`, of those predictions.
     """
 
     embed: Embedder
-    box: Box
+    coordinates: Callable[[Tensor], Tensor]
     train_X: Tensor
     gaps: Tensor
     centre: Tensor
-    amplitudes: Tensor
-    inflation: Tensor
-    spectrum: tuple[Tensor, Tensor]
+    regression: Regression
+    misfit: Tensor
+    law: NoiseLaw
+    widening: Tensor
     log_jacobian: Tensor
+    frame: Frame | None = None
 
     def __post_init__(self) -> None:
         self.warp, self.targets = Warp(), self.gaps.norm(dim=-1)
         self.log_weights = torch.full_like(self.centre, -math.log(len(self.centre)))
-        self._train = self.embed(self.box.transform(self.train_X))
-        eigenvalues, vectors = self.spectrum
-        basis = vectors / self.inflation[:, None]
-        gains = 1 / (eigenvalues[:, None] + 1 / self.amplitudes)
-        self._alpha = basis @ (gains * (basis.T @ (self.gaps - self.centre)))
-        precision = basis.square() @ gains
-        self._held_out = self._alpha / precision, self.amplitudes / precision
-        # A smooth kernel has few eigenvalues that the noise does not swamp.
-        felt = eigenvalues * self.amplitudes.max() > 1e-5
-        self._basis, self._gains = basis[:, felt], gains[felt]
+        self._train = self.embed(self.coordinates(self.train_X))
+        self.amplitudes, centred = self.regression.amplitudes, self.gaps - self.centre
+        working = centred
+        if self.law.shape.information.numel():
+            working = self.regression.propagated(centred, self._score)
+        self._alpha = self.regression.weights(working)
+        mean, self.variances = self.regression.left_out(working)
+        self.errors = centred - mean
+        self._basis, self._gains = self.regression.felt()
 
     def mean(self, X: Tensor) -> Tensor:
-        cross = self.embed(self.box.transform(X)).covariance(self._train)
+        cross = self.embed(self.coordinates(X)).covariance(self._train)
         return (self.centre + cross @ self._alpha).T
 
     def at(self, X: Tensor) -> Prediction:
-        points = self.embed(self.box.transform(X))
+        points = self.embed(self.coordinates(X))
         cross = points.covariance(self._train)
         projected = cross @ self._basis
         prior = self.embed.outputscale + points.trend.square().sum(-1, keepdim=True)
         variance = (prior - projected.square() @ self._gains).clamp_min(1e-15 * prior + TINY)
         mean = self.centre + cross @ self._alpha
         return Prediction(self, X, mean.T, (self.amplitudes * variance).T, (points, projected))
+
+    def log_likelihood(self, prediction: Prediction) -> Tensor:
+        """The `m` log densities of the observed summaries, in the whitened directions."""
+        return self.law.log_prob(prediction.X, -prediction.mean.T, prediction.variance.T)
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         explained = (a.factors[1] * self._gains.T[:, None]) @ b.factors[1].T
@@ -79,15 +102,37 @@ class SummaryPredictor(Predictor):
         return self.amplitudes[:, None, None, None] * (runs.covariance(runs) - explained)
 
     def noise(self, X: Tensor) -> Tensor:
-        return torch.ones_like(X[None, :, 0])
+        return self.law.variation.sizes(X)[None].square()
 
     def paths(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        return self._joint_draws(self.at(X), count).transpose(0, 1), self.noise(X)
+        """The observed summaries' standardised residual from each draw, and the noise's size."""
+        Z, log_size = self.law.standardised(
+            X, -self._joint_draws(self.at(X), count).permute(1, 2, 0)
+        )
+        return Z.mT, (2 * log_size).exp()[None]
 
     def residuals(self) -> Tensor:
-        # Looseness excuses a misfit to the mean; it must not hide what the noise is really like.
-        error, variance = self._held_out
-        return error / (variance - self.inflation[:, None].square() + 1).clamp_min(1).sqrt()
+        """Left out, and as independent standard normals if the law is right: `n x h`."""
+        # The allowance for misfit is not counted: it must not hide what the noise is like.
+        return self.law.normal_scores(self.train_X, self.errors, self.variances)
+
+    def near(self) -> Tensor:
+        """Which of the `n` simulations were predicted to land near the observed summaries.
+
+        Choosing by where they did land would leave out the tails of the noise.
+        """
+        predicted = (self.gaps - self.errors).norm(dim=-1)
+        knee = knee_of(predicted, len(self.centre), self.train_X.shape[-1])
+        return (predicted <= knee + 1) & (self.targets <= EXPLODED * knee)
+
+    def noise_share(self) -> Tensor:
+        """Near the posterior, the size of a left-out error over that of the summaries' spread."""
+        near = self.near() if self.near().any() else self.targets >= 0
+        spread = self.gaps[near] - self.gaps[near].mean(0)
+        return self.errors[near].norm(dim=-1).median() / spread.norm(dim=-1).median()
+
+    def _score(self, residuals: Tensor, variances: Tensor) -> Tensor:
+        return self.law.score(self.train_X, residuals, variances + self.misfit[:, None])
 
     def _rows(self) -> int:
         return CHUNK // len(self.train_X)
@@ -103,12 +148,11 @@ class LeadingDirection(Predictor):
         self._whole, self._last = whole, copy.copy(whole)
         self._last.amplitudes, self._last._gains = whole.amplitudes[-1:], whole._gains[:, -1:]
         self.train_X, self.targets, self.warp = whole.train_X, whole.targets, whole.warp
-        self.log_weights = torch.zeros_like(whole.log_weights[:1])
+        self.log_weights, self.frame = torch.zeros_like(whole.log_weights[:1]), whole.frame
 
     def at(self, X: Tensor) -> Prediction:
         prediction = self._whole.at(X)
-        total = 1 + prediction.variance
-        log_likelihood = -(prediction.mean.square() / total + total.log()).sum(0, keepdim=True) / 2
+        log_likelihood = self._whole.log_likelihood(prediction)[None]
         return Prediction(self, X, log_likelihood, prediction.variance[-1:], prediction.factors)
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
@@ -118,4 +162,5 @@ class LeadingDirection(Predictor):
         return self._last.blocks(prediction, q)
 
     def noise(self, X: Tensor) -> Tensor:
-        return self._whole.noise(X)
+        # The same everywhere: a design that sought the least noise would never learn the rest.
+        return self._whole.regression.noise[-1].expand(1, len(X))

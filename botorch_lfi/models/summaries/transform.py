@@ -22,6 +22,11 @@ class SummaryWarp(nn.Module):
         self.origin = nn.Parameter(torch.zeros_like(like), requires_grad=False)
         self.unit = nn.Parameter(torch.ones_like(like), requires_grad=False)
 
+    def reset(self) -> None:
+        """Makes it the identity."""
+        for parameter, value in ((self.power, 1), (self.origin, 0), (self.unit, 1)):
+            parameter.fill_(value)
+
     def anchor(self, Y: Tensor, observed: Tensor) -> None:
         """Sets `a` and `b` from `n x p` summaries."""
         both = torch.cat([Y, observed[None]])

@@ -1,0 +1,67 @@
+"""What the left-out residuals near the posterior say of the noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from .covariances import validated_covariance
+from .predictor import SummaryPredictor
+from .shape import Shape
+from .variation import Variation
+
+# With fewer simulations near the posterior, in all or for each summary, the noise is one Gaussian.
+FEWEST, FEWEST_EACH = 30, 5
+SHARP = (
+    2.0  # The information, over a Gaussian's, at which the mean is worth refitting to a mixture.
+)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Those of `m` chosen simulations, less the model's own error, in units of `Sigma`.
+
+    Attributes:
+        chosen: `n` booleans.
+        values: `m x h`.
+    """
+
+    predictor: SummaryPredictor
+    chosen: Tensor
+    values: Tensor
+
+    @classmethod
+    def of(cls, predictor: SummaryPredictor, chosen: Tensor) -> Residuals | None:
+        """`None` if they are too few."""
+        if chosen.sum() < max(FEWEST, FEWEST_EACH * len(predictor.centre)):
+            return None
+        own_share = 1 / (1 + predictor.variances / predictor.noise(predictor.train_X).T)
+        values = predictor.errors * (own_share * predictor.widening).sqrt()
+        return cls(predictor, chosen, values[chosen])
+
+    def covariance(self, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """A better `Sigma`, from the roots of the present one's diagonal; and its shrinkage."""
+        rows = self.values / self.predictor.regression.inflation[self.chosen, None]
+        return validated_covariance(self.predictor.law.by_summary(rows) * sd)
+
+    def variation(self, positive: Tensor) -> Variation:
+        """How they vary, given which parameters are positive."""
+        law, X = self.predictor.law, self.predictor.train_X[self.chosen]
+        variation = Variation(X)
+        variation.fit(X, positive, law.by_summary(self.values), law.whiten)
+        return variation
+
+    def shape(self) -> Shape:
+        """Their shape, once the predictor's own `variation` is taken out."""
+        law, X = self.predictor.law, self.predictor.train_X[self.chosen]
+        shape = Shape(X)
+        shape.fit(law.standardised(X, self.values)[0] @ law.rotation.T)
+        if shape.mixed:
+            variances = self.predictor.variances[self.chosen]
+            scores = replace(law, shape=shape).score(X, self.values, variances) @ law.rotation.T
+            scores = scores * law.variation.sizes(X)[:, None]
+            information = scores.T @ scores / len(scores)
+            if information.diagonal().mean() > SHARP:
+                shape.information = information
+        return shape
