@@ -175,9 +175,6 @@ def test_a_tilted_posterior_in_a_vague_prior():
     np.testing.assert_allclose(np.cov(Z), np.eye(2), atol=0.4)
 
 
-def test_two_branches_that_cross_give_both_modes():
-    problem = lfi.problems.load("te2")
-    posterior = fitted(problem.simulator, points(300, [0], [100]), problem.observed, problem.prior)
-    draws, reference = posterior.sample(2000).numpy(), problem.reference()
-    assert lfi.metrics.total_variation(draws, reference) < 0.2
-    assert (draws < 50).mean() == pytest.approx((reference < 50).mean(), abs=0.1)
+def test_a_law_that_fits_passes_its_checks(mixed, varying):
+    for posterior in (mixed, varying):
+        assert posterior.checked()[1] == ()

@@ -42,7 +42,7 @@ FITTED = 250  # The hyperparameters are fitted to at most this many evaluations,
 COLD_STEPS, WARM_STEPS = 25, 12  # Of L-BFGS-B, from the defaults and from an earlier fit.
 APPROACHES = 3  # Fits that each close in on the simulations nearest to the observed summaries.
 SPARE_DIRECTIONS = 2  # The kernel is fitted to this many more directions than there are parameters.
-NEGLIGIBLE = 0.2  # An allowance for misfit under this share of the noise's variance.
+MILD = 1.0  # An allowance for misfit, in noise variances, under which a row still shows the noise.
 LEAST_NOISE = 1e-4  # Of a summary's typical range. With none, the posterior would be a point.
 HYPERPRIORS = {  # The mean and standard deviation of each.
     "log_lengthscale": (0.0, 1.5),
@@ -264,7 +264,7 @@ class SummaryGP(StandaloneModel):
             self.shrinkage = torch.zeros_like(self.shrinkage)
             self._cached = self._conditioned(excess, (eigenvalues, vectors))
             # Far rows bring the mean's misfit into Sigma, so the others have the last word.
-            if residuals := self._residuals(self._cached.misfit < NEGLIGIBLE):
+            if residuals := self._residuals(self._cached.misfit < MILD):
                 floor = floor + 1e-10 * signal.diagonal()
                 noise, self.shrinkage = residuals.covariance(noise.diagonal().sqrt())
                 self.noise[kept[:, None] & kept] = (noise + torch.diag(floor)).flatten()
