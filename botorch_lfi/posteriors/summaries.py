@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..diagnostics.checks import failing
-from ..diagnostics.routes import bell_shape, reproducible
+from ..diagnostics.dependence import independent
+from ..diagnostics.routes import law_holds, reproducible
 from ..diagnostics.uncertainty import Evidence
 from ..diagnostics.verdict import Check
 from ..models.predictor import Prediction
@@ -92,11 +93,12 @@ class SummaryPosterior(Posterior):
         model: Any = self.model
         constant = (model.train_Y == model.train_Y[0]).all(0)
         unmatched = constant & (model.train_Y[0] != model.observed) & (model.error is None)
-        match = reproducible(self._best_match(), unmatched)
+        match = reproducible(self._best_match(), unmatched, names=self.summary_names)
         if model.error is not None:
             return [match]
-        # Small counts score about 0.95.
-        return [self._noisy(), bell_shape(*self._nearby, least=0.88), match]
+        near = self.predictor.near()
+        pattern = independent(model.train_X[near], self.predictor.residuals()[near])
+        return [self._noisy(), *law_holds(*self._nearby), pattern, match]
 
     def _noisy(self) -> Check:
         share = float(self.predictor.noise_share())

@@ -30,7 +30,7 @@ from .outputs import Outputs
 from .predictor import SummaryPredictor, knee_of
 from .reduction import ENERGIES, MOST_DIRECT, Reduction, component_count
 from .regression import Regression
-from .residuals import Residuals
+from .residuals import MILD, Residuals
 from .shape import Shape
 from .transform import SummaryWarp, dithered, informative, typical
 from .variation import Variation
@@ -42,7 +42,6 @@ FITTED = 250  # The hyperparameters are fitted to at most this many evaluations,
 COLD_STEPS, WARM_STEPS = 25, 12  # Of L-BFGS-B, from the defaults and from an earlier fit.
 APPROACHES = 3  # Fits that each close in on the simulations nearest to the observed summaries.
 SPARE_DIRECTIONS = 2  # The kernel is fitted to this many more directions than there are parameters.
-MILD = 1.0  # An allowance for misfit, in noise variances, under which a row still shows the noise.
 LEAST_NOISE = 1e-4  # Of a summary's typical range. With none, the posterior would be a point.
 HYPERPRIORS = {  # The mean and standard deviation of each.
     "log_lengthscale": (0.0, 1.5),

@@ -13,6 +13,7 @@ from .variation import Variation
 
 # With fewer simulations near the posterior, in all or for each summary, the noise is one Gaussian.
 FEWEST, FEWEST_EACH = 30, 5
+MILD = 1.0  # An allowance for misfit, in noise variances, under which a row counts in full.
 SHARP = (
     2.0  # The information, over a Gaussian's, at which the mean is worth refitting to a mixture.
 )
@@ -42,8 +43,10 @@ class Residuals:
 
     def covariance(self, sd: Tensor) -> tuple[Tensor, Tensor]:
         """A better `Sigma`, from the roots of the present one's diagonal; and its shrinkage."""
-        rows = self.values / self.predictor.regression.inflation[self.chosen, None]
-        return validated_covariance(self.predictor.law.by_summary(rows) * sd)
+        predictor = self.predictor
+        variances = predictor.noise(predictor.train_X)[0] + (predictor.misfit - MILD).relu()
+        rows = self.values / variances[self.chosen, None].sqrt()
+        return validated_covariance(predictor.law.by_summary(rows) * sd)
 
     def variation(self, positive: Tensor) -> Variation:
         """How they vary, given which parameters are positive."""
