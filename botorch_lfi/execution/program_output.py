@@ -59,8 +59,8 @@ def read_numbers(text: str) -> np.ndarray | dict[str, np.ndarray]:
         found = [_numbers(field) for field in fields]
         if any(fields) and all(found):
             rows.append([value for values in found for value in values])
-            if above and (names := _columns(above[-1])):
-                rows[-1] = _under(names, rows[-1], line)
+            if above and (columns := _columns(above[-1])):
+                rows[-1] = _under(columns, rows[-1], line)
         elif not rows and not (fields[0] and found[0]):
             above += [line] * any(_fields(line.lstrip("#!% ")))
         elif any(values and field for values, field in zip(found, fields, strict=True)):

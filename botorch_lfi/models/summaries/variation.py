@@ -70,7 +70,7 @@ class Variation(Estimated):
         # What all the summaries share is seen with far fewer simulations than what one does.
         shared = _stretch(regression, (residuals @ whiten)[:, None])
         own = _stretch(regression, (residuals * (-_bounded(Phi @ shared)).exp())[..., None])
-        stretches, shears = [shared + own], []
+        stretches, shears = [shared + own], list[Tensor]()
         Z = (residuals * (-_bounded(Phi @ stretches[0])).exp()) @ whiten
         while 1 < h <= MOST_CORRELATED and len(shears) < ROUNDS:
             if not (shear := _shear(regression, Z))[1:].any():
