@@ -167,7 +167,7 @@ def test_a_tilted_posterior_in_a_vague_prior():
     A = np.array([[1.0, 100.0], [1.0, 101.0], [1.0, 99.0]])
     observed, covariance = A @ [25, 0.6], 0.01 * np.linalg.inv(A.T @ A)
     study = lfi.Study([(-1e4, 1e4), (-100, 100)], lfi.Summaries(observed), seed=0)
-    posterior = study.run(lambda t, rng: rng.normal(A @ t, 0.1), 105, q=15, progress=False)
+    posterior = study.run(lambda t, rng: rng.normal(A @ t, 0.1), 150, q=15, progress=False)
     Z = np.linalg.solve(
         np.linalg.cholesky(covariance), (posterior.sample(2000).numpy() - [25, 0.6]).T
     )
