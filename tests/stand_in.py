@@ -108,6 +108,14 @@ class Operations(TorchDispatchMode):
         return dispatch(function, args, kwargs or {})
 
 
+def without_lists(index):
+    if isinstance(index, tuple):
+        return tuple(map(without_lists, index))
+    if not isinstance(index, list):
+        return index
+    return torch.tensor(index, dtype=None if index else torch.long, device=CPU)
+
+
 class Literals(TorchFunctionMode):
     """torch discards the data of a literal on the meta device, so it is built on the CPU first."""
 
@@ -124,8 +132,8 @@ class Literals(TorchFunctionMode):
             return function(
                 *args, **kwargs | {"device": getattr(args[0], "device", None) or CPU}
             ).to(META)
-        if function is torch.Tensor.__getitem__ and isinstance(args[1], list):
-            args = args[0], torch.tensor(args[1], device=CPU)
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
+            args = args[0], without_lists(args[1]), *args[2:]
         if function is torch.Tensor.__setitem__ and isinstance(args[2], int | float):
             args = *args[:2], torch.tensor(args[2], dtype=args[0].dtype).to(args[0].device)
         return function(*args, **kwargs)
