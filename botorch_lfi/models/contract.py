@@ -29,6 +29,8 @@ class Fit:
         refined: The number of evaluations when the hyperparameters last moved.
         searched: The number when they last started from their defaults too.
         estimates: What else it has estimated, in shapes that may change, as nested lists.
+        boxed: Whether it had left its frame for the search box.
+        compared: The number of evaluations when it last compared the two.
     """
 
     hyperparameters: dict[str, Any]
@@ -37,6 +39,8 @@ class Fit:
     refined: int = 0
     searched: int = 0
     estimates: dict[str, Any] = field(default_factory=dict)
+    boxed: bool = False
+    compared: int = 0
 
     def to_refine(self) -> Fit:
         """The same, for a fit that must move the hyperparameters."""
@@ -103,6 +107,9 @@ class Surrogate(ABC):
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
         """What rebuilds the model, up to its `state_dict`; a saved posterior records both."""
+
+    def resume(self, last: Fit) -> None:  # noqa: B027
+        """Takes the form that it had at the `last` fit, so that those hyperparameters suit it."""
 
     def focus(self) -> Focus | None:
         """`None`, unless it follows the posterior; its predictor must then have a `frame`."""

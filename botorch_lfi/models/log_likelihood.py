@@ -10,11 +10,13 @@ from botorch.models.transforms.input import InputTransform
 from botorch.utils.types import DEFAULT, _DefaultType
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
 from torch import Tensor
 
 from ..priors.box import Box
 from ..validation.inputs import require_instance
 from .contract import Fit, Focus
+from .coordinates import reconsidered, suits_box
 from .data import search_box, training_set
 from .exact import ExactSurrogate
 from .frame import LEAST_BEND, MOST_BEND, Frame
@@ -38,7 +40,8 @@ class LogLikelihoodGP(ExactSurrogate):
     By default it works in a `Frame` that follows the posterior. Evaluations far from there leave
     the GP, and so do hopeless values; far from there it predicts only that the value is low.
     `posterior` is Gaussian on the scale of `model.warp`, which is the identity wherever the
-    posterior of the parameters has mass.
+    posterior of the parameters has mass. A study moves it to the fixed coordinates of the search
+    box while it predicts better there, unless it is given `input_transform` or `likelihood`.
 
     Args:
         train_X: `n x d` parameters.
@@ -83,18 +86,18 @@ class LogLikelihoodGP(ExactSurrogate):
         require_instance(covar_module, "covar_module", Kernel | None, "MaternKernel()")
         X, Y, prior = training_set(train_X, train_Y, prior)
         d, box = X.shape[-1], search_box(X, bounds, prior)
+        given = box.bounds if bounds is not None else None
+        support = support_around(X, given if prior is None else prior.support)
+        chooses = isinstance(input_transform, _DefaultType) and likelihood is None
         if isinstance(input_transform, _DefaultType):
-            given = box.bounds if bounds is not None else None
-            support = support_around(X, given if prior is None else prior.support)
             input_transform = Frame(box, support)
-        base = covar_module or SquaredExponential(d)
-        if isinstance(input_transform, Frame):
-            parts = FrameMean(), FrameKernel(base, TrendKernel(mean.most_terms(d)), d)
-        else:
-            parts = TrendMean(), SurrogateKernel(base, TrendKernel())
+        parts = _mean_and_kernel(input_transform, covar_module or SquaredExponential(d), mean, d)
+        own_warp = isinstance(warp, _DefaultType)
         if isinstance(warp, _DefaultType):
-            warp = (CoreCompression if isinstance(input_transform, Frame) else TailCompression)(d)
+            warp = _compression(input_transform, d)
         super().__init__(X, Y, train_Yvar, prior, warp, mean, (input_transform, *parts, likelihood))
+        self._chooses, self._own_warp = chooses, own_warp
+        self.register_buffer("_support", support, persistent=False)
         self._remember_defaults()
 
     @property
@@ -102,6 +105,11 @@ class LogLikelihoodGP(ExactSurrogate):
         """The input transform, if it follows the posterior."""
         transform = getattr(self, "input_transform", None)
         return transform if isinstance(transform, Frame) else None
+
+    @property
+    def box(self) -> Box:
+        """The search box, if the coordinates are a frame or that box."""
+        return self.input_transform if self.frame is None else self.frame.box
 
     @property
     def heights(self) -> Tensor:
@@ -114,13 +122,20 @@ class LogLikelihoodGP(ExactSurrogate):
     ) -> None:
         """Takes up the hyperparameters, the warp and the coordinates, be they a frame or a box."""
         if self.frame is not None and "input_transform.logarithmic" in state_dict:
-            self.train()
-            self.input_transform, self.mean_module = copy.deepcopy(self.frame.box), TrendMean()
-            self.covar_module = SurrogateKernel(self.covar_module.base_kernel, TrendKernel())
-            if isinstance(self.warp, CoreCompression):
-                self.warp = TailCompression(self.dim)
-            self.to(self.values)
+            self.use_box()
         super().load_state_dict(state_dict, strict, **kwargs)
+
+    def use_box(self) -> None:
+        """Leaves the frame for the fixed coordinates of the search box. Fit it afterwards."""
+        self._use(copy.deepcopy(self.box))
+
+    def use_frame(self) -> None:
+        """The reverse."""
+        self._use(Frame(self.box, self._support))
+
+    def resume(self, last: Fit) -> None:
+        if last.boxed and self._chooses:
+            self.use_box()
 
     def adapt(self) -> None:
         if self.frame is not None:
@@ -131,6 +146,15 @@ class LogLikelihoodGP(ExactSurrogate):
         super().adapt()
 
     def update(self, last: Fit) -> Fit:
+        if not self._chooses:
+            return self._keep_up(last)
+        if self.frame is None and not suits_box(self):
+            self.use_frame()
+            last = Fit({}, compared=last.compared)
+        fit = replace(self._keep_up(last), boxed=self.frame is None, compared=last.compared)
+        return reconsidered(self, fit)
+
+    def _keep_up(self, last: Fit) -> Fit:
         n = int(self.kept.sum())
         if self.frame is None:
             return super().update(last)
@@ -159,6 +183,19 @@ class LogLikelihoodGP(ExactSurrogate):
             if self.core.far_below(self.dim):
                 free.pop("input_transform.bends", None)
         return free, bounds
+
+    def _use(self, transform: InputTransform) -> None:
+        self.train()
+        base = self.covar_module.base_kernel
+        self.input_transform = transform
+        self.mean_module, self.covar_module = _mean_and_kernel(
+            transform, base, self.trend, self.dim
+        )
+        if self._own_warp:
+            self.warp = _compression(transform, self.dim)
+        self.to(self.values)
+        self.defaults = {n: p.detach().clone() for n, p in self.named_parameters()} | self.defaults
+        self.adapt()
 
     def _select(self, U: Tensor) -> Tensor:
         self.core = Core.of(self.heights, self.dim)
@@ -191,6 +228,18 @@ class LogLikelihoodGP(ExactSurrogate):
     def _least_scale(self, targets: Tensor) -> Tensor:
         # A log-likelihood has a natural unit: a change of 1 matters, wherever it is.
         return torch.ones_like(targets[0])
+
+
+def _mean_and_kernel(
+    transform: InputTransform | None, base: Kernel, trend: Trend, dim: int
+) -> tuple[Mean, SurrogateKernel]:
+    if isinstance(transform, Frame):
+        return FrameMean(), FrameKernel(base, TrendKernel(trend.most_terms(dim)), dim)
+    return TrendMean(), SurrogateKernel(base, TrendKernel())
+
+
+def _compression(transform: InputTransform | None, dim: int) -> Warp:
+    return (CoreCompression if isinstance(transform, Frame) else TailCompression)(dim)
 
 
 def support_around(X: Tensor, limits: Tensor | None) -> Tensor:

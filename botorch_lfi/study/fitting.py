@@ -10,7 +10,7 @@ import torch
 from botorch.models.model import Model
 
 from ..methods.base import Method
-from ..models.contract import Fit, Surrogate
+from ..models.contract import Fit, Surrogate, unwrapped
 from ..models.factory import build_model
 from ..models.stock import update
 from ..prior import Prior
@@ -19,7 +19,7 @@ from .results import TrainingData
 
 def fitted(method: Method, data: TrainingData, prior: Prior, last: Fit) -> tuple[Model, Fit]:
     """The model of `data`. If the fit fails, it keeps the last good hyperparameters."""
-    model = build(method, data, prior)
+    model = _resumed(build(method, data, prior), last)
     if not _load(model, last.hyperparameters):
         last = Fit({})
     start = {name: parameter.detach().clone() for name, parameter in model.named_parameters()}
@@ -41,7 +41,7 @@ def restored(method: Method, data: TrainingData, prior: Prior, fit: Fit) -> Mode
     """The model of `data` as a past `fit` left it; or fitted anew, if that was another model's."""
     # Only a model's `update` takes up estimates, and it has nothing to do for the data it had.
     if fit.hyperparameters and not fit.estimates:
-        model = build(method, data, prior)
+        model = _resumed(build(method, data, prior), fit)
         if _load(model, fit.hyperparameters):
             return model.eval()
     return fitted(method, data, prior, fit)[0]
@@ -55,6 +55,12 @@ def build(method: Method, data: TrainingData, prior: Prior) -> Model:
 def hyperparameters_of(model: Model) -> dict[str, Any]:
     """By name, as nested lists."""
     return {name: parameter.tolist() for name, parameter in model.named_parameters()}
+
+
+def _resumed(model: Model, last: Fit) -> Model:
+    if isinstance(inner := unwrapped(model), Surrogate):
+        inner.resume(last)
+    return model
 
 
 @torch.no_grad()

@@ -202,7 +202,8 @@ class Planner:
             X_tried=results.X,
         )
         memory, found = self._recall("design") or {}, dict[str, Any]()
-        if search and (focus := focus_of(posterior.model)):
+        focus = focus_of(posterior.model)
+        if search and (focus or fit.boxed):
             X = torch.cat([X, search.climbs(state.with_pending(X), focus, q - len(X))])
             found = {"search": search.record}
         if len(X) < q:

@@ -95,8 +95,11 @@ class Search:
         self.record["restarts"] = [asdict(restart) for restart in advanced + waiting]
         return X
 
-    def climbs(self, state: State, focus: Focus, q: int) -> Tensor:
+    def climbs(self, state: State, focus: Focus | None, q: int) -> Tensor:
         """Up to `q x d` points uphill from the best, while the posterior is yet to be found."""
+        if focus is None:  # The GP has left its frame, and sees the whole box.
+            self.record["climbing"] = False
+            return self.results.X[:0]
         failed, full = self.results.X[~self.results.having(None)], focus.core.full
         noise = float(state.posterior.predictor.noise(focus.best).mean().sqrt())
         recent = max(2 * self.prior.dim + RECENT, q)

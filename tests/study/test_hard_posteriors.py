@@ -7,6 +7,7 @@ from scipy import stats
 
 import botorch_lfi as lfi
 from botorch_lfi.metrics import total_variation
+from botorch_lfi.models.contract import Fit
 
 RNG = np.random.default_rng
 
@@ -47,6 +48,36 @@ def test_a_posterior_a_ten_thousandth_as_wide_as_the_prior(noise, q, most):
     evidence = posterior.log_evidence()
     assert evidence.value == pytest.approx(np.log(1 / 4), abs=0.05 + 3 * evidence.error)
     assert evidence.error < 0.3
+
+
+def bent(theta):
+    return -(theta[0] ** 2) / 2 - 50 * (theta[1] - theta[0] ** 2) ** 2
+
+
+def test_a_thin_curved_ridge_across_the_prior_is_modelled_in_the_box(tmp_path):
+    prior = [(-4, 4), (-2, 12)]
+    study, posterior = run(prior, bent, 50)
+    assert posterior.model.frame is None
+    x, y = posterior.sample(4000).numpy().T
+    truth = RNG(0).normal(0, [1, 0.1], (20_000, 2))
+    assert total_variation(np.column_stack([x, y - x**2]), truth) < 0.06
+
+    posterior.save(tmp_path / "posterior.json")
+    loaded = lfi.load_posterior(tmp_path / "posterior.json")
+    torch.testing.assert_close(loaded.log_prob(study.X), posterior.log_prob(study.X))
+    run(prior, bent, 40, path=tmp_path / "run.jsonl")
+    assert torch.equal(run(prior, bent, 50, path=tmp_path / "run.jsonl")[0].X, study.X)
+
+
+def test_the_frame_returns_when_the_posterior_proves_too_narrow_for_the_box():
+    X = torch.cat(
+        [lfi.Prior([(-4, 4)] * 2).sample(20, seed=0), torch.tensor(RNG(0).normal(0, 1e-3, (20, 2)))]
+    )
+    model = lfi.LogLikelihoodGP(X, -5e5 * X.square().sum(-1), 0, prior=[(-4, 4)] * 2)
+    model.use_box()
+    assert not model.update(Fit({}, boxed=True)).boxed
+    near = torch.tensor([[2e-3, 0]], dtype=torch.float64)
+    assert model.eval().posterior(near).mean.item() == pytest.approx(-2, abs=0.01)
 
 
 def test_a_mode_on_a_bound():
