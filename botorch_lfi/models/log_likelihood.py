@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -67,6 +67,7 @@ class LogLikelihoodGP(ExactSurrogate):
 
     reads = "a log-likelihood"
     search_at = 2.0  # Its searches are costly, and its frame keeps the warm starts good.
+    _support: Tensor
 
     def __init__(
         self,
@@ -109,7 +110,7 @@ class LogLikelihoodGP(ExactSurrogate):
     @property
     def box(self) -> Box:
         """The search box, if the coordinates are a frame or that box."""
-        return self.input_transform if self.frame is None else self.frame.box
+        return cast(Box, self.input_transform) if self.frame is None else self.frame.box
 
     @property
     def heights(self) -> Tensor:
