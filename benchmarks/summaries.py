@@ -33,7 +33,7 @@ def c2st(draws: Array, reference: Array) -> float:
     X = (np.vstack([reference, draws]) - reference.mean(0)) / reference.std(0)
     labels = np.arange(len(X)) >= len(reference)
     train, test, train_labels, test_labels = train_test_split(X, labels, random_state=1)
-    network = MLPClassifier((10 * X.shape[1],) * 2, max_iter=300, random_state=1)
+    network = MLPClassifier(hidden_layer_sizes=(10 * X.shape[1],) * 2, max_iter=300, random_state=1)
     return network.fit(train, train_labels).score(test, test_labels)
 
 
@@ -85,7 +85,9 @@ def abc_reference(problem: Problem, simulations: int, kept: int) -> Array:
     for count in (simulations // 5, simulations):
         X = rng.uniform(*box, (count, box.shape[1]))
         S = np.concatenate([problem.simulator(part, rng) for part in np.array_split(X, 50)])
-        network = MLPRegressor((64, 64), batch_size=500, max_iter=30, random_state=0)
+        network = MLPRegressor(
+            hidden_layer_sizes=(64, 64), batch_size=500, max_iter=30, random_state=0
+        )
         model = make_pipeline(QuantileTransformer(output_distribution="normal"), network)
         model.fit(S[: count // 5], (X - X.mean(0))[: count // 5] / X.std(0))
         gaps = (model.predict(S) - model.predict(problem.observed[None])) * X.std(0)
