@@ -35,7 +35,7 @@ from .rehearsal import rehearse
 from .results import ACCIDENTS, IMPOSSIBLE, Outcome, Results, outcome_of
 from .review import reviewed
 from .search import Search
-from .start import Start, from_good_points
+from .start import Start, from_good_points, from_the_middle
 
 _FIT, _DESIGN, _CALL, _DRAWS = range(4)  # Keys of the independent random streams.
 
@@ -150,8 +150,10 @@ class Planner:
             return spread(prior, occupied, q)
         if filled and len(good) and len(bad):
             return from_good_points(prior, good, bad, occupied, q)
-        start = self._start or self._told_start(results, heights)
-        return spread(prior, occupied, q) if start is None else start.points(prior, occupied, q)
+        if start := self._start or self._told_start(results, heights):
+            return start.points(prior, occupied, q)
+        # Only a climb begins from these points; and if all have failed, the middle is no guide.
+        return (spread if filled or heights is None else from_the_middle)(prior, occupied, q)
 
     def _initial_size(self, results: Results) -> int:
         """The method's, and the model's extra points once there are results to build one from."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..design.candidates import farthest, nearby, prior_draws, spread
+from ..design.candidates import SPREAD_TRIES, farthest, nearby, prior_draws, spread
 from ..numerics.seeding import seeded
 from ..prior import Prior
 from ..validation.inputs import as_tensor
@@ -18,6 +18,9 @@ from ..validation.inputs import as_tensor
 ANYWHERE = 4  # One point in this many comes from the whole prior, in case the start is poor.
 # The distances from a guess, in the box's unit cube. Its error is unknown, so they span decades.
 NEAREST, FARTHEST = 0.003, 0.3
+MIDDLE = 0.68  # The share of a parameter's prior that counts as its middle: a Gaussian's first sd.
+PEAKED = 0.5  # A prior whose middle takes more of the box than this is about flat.
+POOL = 1024  # Prior draws for each point: enough that a few lie in the middle of 10 parameters.
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Start:
     """What the user believes.
 
     Attributes:
-        limits: `2 x d` ranges; both rows are equal for a number, and NaN for no prediction.
+        limits: `2 x d` ranges; both rows are equal for a number, and NaN for no guess.
     """
 
     limits: Tensor
@@ -58,10 +61,10 @@ class Start:
         exact = self.limits[0] == self.limits[1]
         for _ in range(q):
             if len(occupied) % ANYWHERE == ANYWHERE - 1:
-                X = prior_draws(prior, 6)
+                X = prior_draws(prior, SPREAD_TRIES)
             else:
-                X = self._allowed(prior, self._centres(prior, 4096))[:6]
-                X = X if len(X) else prior_draws(prior, 6)
+                X = self._allowed(prior, self._centres(prior, 4096))[:SPREAD_TRIES]
+                X = X if len(X) else prior_draws(prior, SPREAD_TRIES)
                 if (occupied[:, exact] == self.limits[0, exact]).all(-1).any() and exact.any():
                     moved = nearby(prior, X[:1], _log_uniform(NEAREST, FARTHEST, X[:1, 0]))
                     X = torch.cat([self._allowed(prior, torch.where(exact, moved, X[:1])), moved])[
@@ -79,6 +82,28 @@ class Start:
     @staticmethod
     def _allowed(prior: Prior, X: Tensor) -> Tensor:
         return X[prior.log_prob(X) > -math.inf]
+
+
+def from_the_middle(prior: Prior, occupied: Tensor, q: int) -> Tensor:
+    """`q x d` prior draws that avoid each other, most in the middle of each peaked marginal.
+
+    Draws that only avoid each other lie in the tails. The best of those tends to explain the data
+    as noise, and a climb from there ends on a side mode.
+    """
+    with seeded(0):
+        U = prior.box.transform(prior_draws(prior, POOL))
+    low, high = U.quantile(U.new_tensor([1 - MIDDLE, 1 + MIDDLE]) / 2, dim=0)
+    peaked = high - low < PEAKED
+    if not peaked.any():
+        return spread(prior, occupied, q)
+    for _ in range(q):
+        X = prior_draws(prior, POOL)
+        if len(occupied) % ANYWHERE != ANYWHERE - 1:
+            levels = (X.argsort(0).argsort(0).to(X) + 0.5) / len(X)
+            outlying = ((2 * levels - 1).abs() * peaked).amax(-1).clamp_min(MIDDLE)
+            X = X[outlying.argsort(stable=True)]
+        occupied = torch.cat([occupied, farthest(prior, X[:SPREAD_TRIES], occupied)])
+    return occupied[-q:]
 
 
 def from_good_points(prior: Prior, good: Tensor, bad: Tensor, occupied: Tensor, q: int) -> Tensor:

@@ -61,3 +61,28 @@ def test_a_start_that_the_constraint_forbids_is_refused():
     prior = lfi.Prior([(0, 1)] * 2, constraint=lambda X: X[:, 0] < X[:, 1])
     with pytest.raises(ValueError, match="outside the prior"):
         lfi.Study(prior, lfi.LogLikelihood(), start=[0.9, 0.1])
+
+
+def unguided_points(prior, method=None):
+    return lfi.Study(prior, method or lfi.LogLikelihood(), seed=0).ask(80).numpy()
+
+
+def test_a_climb_begins_in_the_middle_of_a_peaked_prior_and_anywhere_in_a_flat_one():
+    peaked = [stats.norm(3, 2), stats.lognorm(1), stats.beta(30, 10)]
+    X = unguided_points([*peaked, stats.uniform(0, 1)])
+    levels = np.stack([marginal.cdf(x) for marginal, x in zip(peaked, X.T[:3], strict=True)], 1)
+    middle = (np.abs(levels - 0.5) < 0.38).all(1)  # The middle's edges are found from draws.
+    anywhere = np.arange(80) % 4 == 3
+    assert middle[~anywhere].all()
+    assert middle[anywhere].mean() < 0.5
+    assert X[~anywhere, 3].min() < 0.08 and X[~anywhere, 3].max() > 0.92
+
+
+def test_the_middle_of_a_correlated_prior_lies_on_its_ridge():
+    X = unguided_points(stats.multivariate_normal([0, 0], [[1, 0.999], [0.999, 1]]))
+    assert np.abs(X[:, 0] - X[:, 1]).max() < 5 * 0.002**0.5
+
+
+def test_a_route_that_does_not_climb_begins_all_over_the_prior():
+    X = unguided_points([stats.norm(0, 1)] * 2, lfi.Discrepancy())
+    assert (np.abs(X) > 1).any(1).mean() > 0.5
