@@ -280,11 +280,11 @@ class Prior:
         )
         return covering
 
-    def at_box_edge(self, draws: Tensor) -> Tensor:
-        """`2 x d` booleans: the cuts against which the posterior draws pile up."""
+    def at_box_edge(self, draws: Tensor, share: float = PRESSING) -> Tensor:
+        """`2 x d` booleans: the cuts against which over a `share` of posterior draws pile up."""
         U = self.box.transform(draws)
         mass = torch.stack([U < EDGE, U > 1 - EDGE]).double().mean(1)
-        return (mass > PRESSING) & (self.box.bounds != self.support)
+        return (mass > share) & (self.box.bounds != self.support)
 
     def grown(self, draws: Tensor) -> Prior:
         """A copy whose box reaches half its width further wherever the draws press on a cut."""

@@ -24,6 +24,9 @@ OVERCONFIDENT = (
 )
 HARMLESS = 0.1  # Unless they leave the moments' standard error under this.
 WILD = 10.0  # A left-out residual counts as at most this, so that no one value condemns a model.
+# The share of the mass beside a cut of the box that fails. A study grows its box well before that,
+# or a posterior on the borderline could fail a check that no budget mends.
+CUT_OFF = 0.05
 UNSUPPORTED = 0.2  # The share of the mass that may be extrapolated.
 NEARBY = 1.2  # In typical distances of a draw from the mean.
 UNEXPLORED = 0.04  # The share of the prior that is worth a note.
@@ -108,7 +111,8 @@ def supported(draws: Tensor, evaluated: Tensor) -> Check:
 
 def inside(draws: Tensor, prior: Prior) -> Check:
     """Whether the draws keep clear of the places where the search box cuts the prior."""
-    names = [n for n, hit in zip(prior.names, prior.at_box_edge(draws).any(0), strict=True) if hit]
+    pressing = prior.at_box_edge(draws, CUT_OFF).any(0)
+    names = [name for name, hit in zip(prior.names, pressing, strict=True) if hit]
     verdict = "The search box does not cut the posterior."
     if names:
         verdict = f"The posterior of {', '.join(names)} presses on the search box."

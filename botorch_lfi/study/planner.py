@@ -113,7 +113,8 @@ class Planner:
                     posterior, _, _ = self._learn(results.turned(turned), fit.to_search())
                 posterior, notes = posterior.checked()
                 if self._at_box_edge(posterior).any():
-                    notes += (str(inside(posterior.particles.X, posterior.prior)),)
+                    box = inside(posterior.particles.X, posterior.prior)
+                    notes += () if box.passed else (str(box),)
                 seen = results.turned(posterior.prior)
                 posterior = reviewed(posterior, seen, self.ledger, self.method)
             self._posterior, self._notes = (results, posterior), notes

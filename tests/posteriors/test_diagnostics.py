@@ -5,7 +5,7 @@ from torch.distributions import Normal
 
 import botorch_lfi as lfi
 from botorch_lfi.diagnostics import routes
-from botorch_lfi.diagnostics.checks import mixed
+from botorch_lfi.diagnostics.checks import inside, mixed
 from botorch_lfi.diagnostics.routes import bell_shape
 from botorch_lfi.models.stock import JointPredictor, predictor_of
 from botorch_lfi.posteriors.diagnostics import Check, Diagnostics, Verdict
@@ -58,6 +58,14 @@ def test_a_prior_that_was_never_explored_is_only_a_note(X):
 
 def test_mass_against_the_search_box(X):
     assert "box" in failed(posterior_of(0.8 * X, [Normal(0.0, 1.0)] * 2, centre=7.0))
+
+
+@pytest.mark.parametrize(("beside_the_cut", "passes"), [(3, True), (8, False)])
+def test_the_box_grows_well_before_its_check_fails(beside_the_cut, passes):
+    prior, draws = lfi.Prior([Normal(0.0, 1.0)]), torch.zeros(100, 1).double()
+    draws[:beside_the_cut] = 0.99 * prior.bounds[1]
+    assert prior.grown(draws).bounds[1] > prior.bounds[1]
+    assert inside(draws, prior).passed == passes
 
 
 def test_chains_that_disagree():
