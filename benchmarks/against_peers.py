@@ -86,7 +86,7 @@ def compare_on_vague_priors(name: str, chosen: Any) -> list[str]:
 
 
 def plot(chosen: Any) -> None:
-    """Error against evaluations, for three seeds of each side."""
+    """Error against evaluations, for three seeds of each side, drawn to .runs/error.png."""
     names = ["banana2d"] if chosen.quick else ["banana2d", "ricker", "banana6d"]
     figure, axes = plt.subplots(1, len(names), figsize=(10, 3), squeeze=False, layout="constrained")
     for ax, name in zip(axes[0], names, strict=True):
@@ -104,7 +104,7 @@ def plot(chosen: Any) -> None:
     axes[0, 0].set_ylabel("total variation")
     axes[0, 0].legend()
     if not chosen.quick:
-        figure.savefig(HERE.parent / "docs" / "error.png", dpi=90)
+        figure.savefig(HERE / ".runs" / "error.png", dpi=90)
 
 
 if __name__ == "__main__":

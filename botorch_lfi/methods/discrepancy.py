@@ -30,6 +30,8 @@ from .base import Method, Score
 __all__ = ["Discrepancy"]
 
 HUGE = 1e100  # Stands for infinity, and can still be squared.
+# With more parameters, a deep GP's confidence bound chases the scatter into the box's corners.
+MOST_FOR_BOUND = 2
 
 
 class Discrepancy(Method):
@@ -44,8 +46,8 @@ class Discrepancy(Method):
         model: A class or function that builds the model, such as `LatentDeepGP`.
         acquisition: One of our classes, one of BoTorch's, or a function of a `design.State`. By
             default `ExpIntVar`; or `QuantileLCB` for a deep GP, if the design takes one.
-        design: One of `botorch_lfi.design`; by default `Greedy()`. For a deep GP it is
-            `Widened(power=1)`, unless you pass an acquisition.
+        design: One of `botorch_lfi.design`; by default `Greedy()`. For a deep GP of over two
+            parameters it is `Widened(power=1)`, unless you pass an acquisition.
         posterior: By default `DiscrepancyPosterior`, or `QuantilePosterior` for a deep GP.
 
     A discrepancy of -inf, the log of 0, is an exact match. It is modelled, and shown in `study.Y`,
@@ -129,14 +131,10 @@ class Discrepancy(Method):
 
 
 class _GreedyOrDrawn(Greedy):
-    """Draws a deep GP's points from its posterior.
-
-    Its confidence bound ignores the prior, and beyond one or two parameters it chases the scatter
-    into the corners of the box.
-    """
+    """Draws a deep GP's points from its posterior, if it has too many parameters for its bound."""
 
     def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
-        if is_multimodal(state.model):
+        if is_multimodal(state.model) and state.prior.dim > MOST_FOR_BOUND:
             return Widened(power=1.0).choose(state, rule, q, memory)
         return super().choose(state, rule, q, memory)
 

@@ -177,6 +177,20 @@ def test_a_study_with_workers_resumes_and_finds_both_modes(tmp_path):
     assert min(shares) > 0.25 and sum(shares) > 0.6
 
 
+@pytest.mark.parametrize(
+    ("dim", "design"), [(1, lfi.design.Greedy()), (3, lfi.design.Widened(power=1.0))]
+)
+def test_the_default_design_suits_the_number_of_parameters(dim, design):
+    prior = lfi.Prior([(-1, 1)] * dim)
+    X, batches = prior.sample(45, seed=0), []
+    for chosen in (None, design):
+        method = lfi.Discrepancy(model=partial(lfi.LatentDeepGP, inducing=4), design=chosen)
+        study = lfi.Study(prior, method, seed=0)
+        study.tell(X, X.norm(dim=-1))
+        batches.append(study.ask(2))
+    assert torch.equal(*batches)
+
+
 def test_sghmc_draws_the_exact_gp_from_a_wrong_start():
     X, sampler = torch.linspace(0, 1, 6).double()[:, None], lfi.gp.SGHMC(400, 50, 3, 0.3)
     options = {"warp": None, "layers": 1, "latent": False, "inducing": 6, "sampler": sampler}
