@@ -11,6 +11,7 @@ from .reference import by_rejection
 
 CENTRES, CHILDREN, SAMPLED, STRAINS = 29, 53, 36, 33
 TRUTH = 3.589, 0.593, 0.097
+REFERENCE_SIMULATIONS = {2: 4_000, 3: 100_000}  # By the number of parameters.
 
 
 def day_care(dim: int = 3) -> Problem:
@@ -34,10 +35,9 @@ def day_care(dim: int = 3) -> Problem:
 
     def reference(rng: Rng) -> Array:
         lower, upper = corners(box)
-        X = rng.uniform(lower, upper, (400_000, dim))
-        return by_rejection(
-            lambda x: distance(simulator(x, rng), observed), X, 4_000 * (2 * dim - 3)
-        )
+        size = REFERENCE_SIMULATIONS[dim]
+        X = rng.uniform(lower, upper, (100 * size, dim))  # Most are skipped, after a pilot.
+        return by_rejection(lambda x: distance(simulator(x, rng), observed), X, size)
 
     def method() -> "lfi.Discrepancy":
         return lfi.Discrepancy(observed, distance=distance)

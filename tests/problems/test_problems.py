@@ -6,7 +6,7 @@ from scipy import stats
 import botorch_lfi as lfi
 from botorch_lfi.__main__ import main
 from botorch_lfi.problems import reference, synthetic
-from botorch_lfi.problems.day_care import _carriage
+from botorch_lfi.problems.day_care import TRUTH, _carriage
 from botorch_lfi.problems.tuberculosis import _recorded_cases
 
 
@@ -36,6 +36,17 @@ def test_a_simulator_takes_one_point_or_many():
 def test_day_care_without_contagion_carries_at_the_equilibrium_rate():
     carries = _carriage(0.0, 2.0, 1.0, np.random.default_rng(0))
     assert carries.mean() == pytest.approx(0.2 / 1.2, rel=0.03)
+
+
+def test_the_day_care_reference_fits_the_data_nearly_as_well_as_the_truth():
+    problem, rng = lfi.problems.load("day_care"), np.random.default_rng(0)
+    distance, draws = problem.method().distance, problem.reference()
+    at_reference, at_truth = (
+        np.median([distance(problem.simulator(x, rng), problem.observed) for x in X])
+        for X in (draws[::2], np.tile(TRUTH, (100, 1)))
+    )
+    assert at_reference < 1.4 * at_truth
+    assert (abs(draws.mean(0) - TRUTH) < draws.std(0)).all()
 
 
 def test_tuberculosis_records_its_equilibrium_flow():
