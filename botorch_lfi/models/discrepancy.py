@@ -1,6 +1,7 @@
 """The GP of a discrepancy."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -31,6 +32,7 @@ __all__ = ["DiscrepancyGP"]
 
 SMALL_POSTERIOR = 0.5  # Of the search box's volume. For a smaller one, a fit tries the lens too.
 LEAST_SPREAD = 1e-6  # The kernel's least scale, as a share of the values' size.
+CEILING_SHARE = 0.1  # Of the evaluations, the best of which limit a noise that the fit lets vary.
 
 
 class DiscrepancyGP(ExactSurrogate):
@@ -61,7 +63,8 @@ class DiscrepancyGP(ExactSurrogate):
             lens; or `None`.
         mean: `gp.QuadraticMean()`, `gp.ConstantMean()`, `gp.AverageMean()` or `gp.ZeroMean()`.
         noise: `gp.VaryingNoise()`, or `gp.VaryingNoise(0)` for constant noise. By default the fit
-            chooses: the noise varies if the data clearly show that it does.
+            chooses: the noise varies if the data clearly show that it does, and is nowhere greater
+            than at the noisiest of the best tenth of the evaluations.
         hyperparameters: `gp.MAP()`, `gp.LeaveOneOut()`, `gp.CCD()` or `gp.NUTS()`. The last two
             integrate out the kernel's parameters and the level of the noise.
 
@@ -235,7 +238,15 @@ class DiscrepancyGP(ExactSurrogate):
             variance = variance * self.frame.noise_factor(U)
         if self.varying_noise is None or (self.chooses_noise and not self.noise_varies):
             return variance
-        return variance * (2 * self.varying_noise.features(U) @ self.noise_weights).exp()
+        log_factor = self.varying_noise.features(U) @ self.noise_weights
+        if self.chooses_noise:
+            # A cliff that the kernel cannot follow passes for huge noise, whose lower tail would
+            # then seem to reach the threshold where no simulation has come near it.
+            count = math.ceil(CEILING_SHARE * len(self.values))
+            best = self._transformed(self.points[self.values.topk(count, largest=False).indices])
+            ceiling = (self.varying_noise.features(best) @ self.noise_weights).max()
+            log_factor = log_factor.minimum(ceiling)
+        return variance * (2 * log_factor).exp()
 
     def _objective(self, K: Tensor, residuals: Tensor) -> Tensor:
         return self.treatment.objective(K, residuals)

@@ -137,6 +137,16 @@ def test_a_spread_that_alone_informs_is_inferred():
     assert lfi.metrics.wasserstein(draws, reference) < lfi.metrics.wasserstein(X, reference)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_explosion_that_looks_like_noise_draws_no_posterior_mass(seed):
+    problem = lfi.problems.load("lotka_volterra")  # The prey explode if predators gain little.
+    study = lfi.Study(problem.prior, problem.method(), seed=seed)
+    posterior = study.run(problem.simulator, 100, q=10, progress=False)
+    X = lfi.quadrature.grid(study.prior, 60)[0]
+    assert problem.reference()[:, 1].min() > 0.5
+    assert posterior.log_prob(X).softmax(0)[X[:, 1] < 0.5].sum() < 0.1
+
+
 def closing_in(centres, tilt):
     """Distances under a prior 2,000 noise deviations wide, at ever smaller radii from `centres`."""
     rng = np.random.default_rng(0)
