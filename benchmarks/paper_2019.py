@@ -128,7 +128,7 @@ def thresholds(chosen: Any) -> None:
 if __name__ == "__main__":
     parts = {
         "table": partial(areas, MAIN, [*RULES]),
-        "baselines": partial(areas, ["gaussian_weak"], ["ExpIntVar", "LCB", "EI"]),
+        "baselines": partial(areas, MAIN, ["ExpIntVar", "LCB", "EI"]),
         "day_care": day_care,
         "thresholds": thresholds,
         "rest": partial(areas, [*INITIAL], [*RULES]),

@@ -32,7 +32,7 @@ __all__ = ["DiscrepancyGP"]
 
 SMALL_POSTERIOR = 0.5  # Of the search box's volume. For a smaller one, a fit tries the lens too.
 LEAST_SPREAD = 1e-6  # The kernel's least scale, as a share of the values' size.
-CEILING_SHARE = 0.1  # Of the evaluations, the best of which limit a noise that the fit lets vary.
+CEILING_SHARE = 0.3  # Of the evaluations, the best of which limit a noise that the fit lets vary.
 
 
 class DiscrepancyGP(ExactSurrogate):
@@ -64,7 +64,7 @@ class DiscrepancyGP(ExactSurrogate):
         mean: `gp.QuadraticMean()`, `gp.ConstantMean()`, `gp.AverageMean()` or `gp.ZeroMean()`.
         noise: `gp.VaryingNoise()`, or `gp.VaryingNoise(0)` for constant noise. By default the fit
             chooses: the noise varies if the data clearly show that it does, and is nowhere greater
-            than at the noisiest of the best tenth of the evaluations.
+            than at the noisiest of the best 30% of the evaluations.
         hyperparameters: `gp.MAP()`, `gp.LeaveOneOut()`, `gp.CCD()` or `gp.NUTS()`. The last two
             integrate out the kernel's parameters and the level of the noise.
 
