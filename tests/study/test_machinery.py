@@ -54,6 +54,7 @@ def test_a_dask_cluster_that_cannot_import_or_loses_its_workers_or_closes(
 
     def close():
         wait_for(lambda: len(list(tmp_path.glob("*.call"))) == 3)
+        wait_for(lambda: len(begun.X) == 6)  # A result that is still on its worker dies with it.
         cluster.close()
         (tmp_path / "closed").touch()
 
