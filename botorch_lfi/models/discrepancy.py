@@ -1,7 +1,6 @@
 """The GP of a discrepancy."""
 
 import copy
-import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -21,7 +20,7 @@ from .frame import LEAST_BEND, MOST_BEND
 from .hyperparameters import MAP, Treatment
 from .hyperpriors import free_parameters, register_hyperparameter
 from .kernels import SquaredExponential, SurrogateKernel, TrendKernel
-from .lens import Lens
+from .lens import Lens, lowest
 from .log_likelihood import support_around
 from .means import QuadraticMean, Trend, TrendMean
 from .noise import VaryingNoise
@@ -32,7 +31,6 @@ __all__ = ["DiscrepancyGP"]
 
 SMALL_POSTERIOR = 0.5  # Of the search box's volume. For a smaller one, a fit tries the lens too.
 LEAST_SPREAD = 1e-6  # The kernel's least scale, as a share of the values' size.
-CEILING_SHARE = 0.3  # Of the evaluations, the best of which limit a noise that the fit lets vary.
 
 
 class DiscrepancyGP(ExactSurrogate):
@@ -80,6 +78,7 @@ class DiscrepancyGP(ExactSurrogate):
     usual_noise = 0.2
     noise_weights: Tensor
     noise_varies: Tensor
+    _best_features: Tensor  # `varying_noise`'s, at the best evaluations.
 
     def __init__(
         self,
@@ -122,6 +121,7 @@ class DiscrepancyGP(ExactSurrogate):
         if self.chooses_noise:
             # A parameter, so that whatever stores the hyperparameters stores this too.
             self.noise_varies = nn.Parameter(Y.new_zeros(()), requires_grad=False)
+            self.register_buffer("_best_features", None, persistent=False)
         if self.varying_noise:
             weights = torch.zeros_like(self.varying_noise.features(self._transformed(X))[0])
             register_hyperparameter(self, "noise_weights", weights.detach(), 1.0)
@@ -204,6 +204,9 @@ class DiscrepancyGP(ExactSurrogate):
         if self._lens is not None:
             self._lens.magnifies = self._wants_lens()
         super()._prepare()
+        if self.chooses_noise and self.varying_noise:
+            best = self._U[lowest(self.values, self.dim)].detach()
+            self._best_features = self.varying_noise.features(best)
 
     @torch.no_grad()
     def _let_noise_vary(self, varies: bool) -> None:
@@ -242,10 +245,7 @@ class DiscrepancyGP(ExactSurrogate):
         if self.chooses_noise:
             # A cliff that the kernel cannot follow passes for huge noise, whose lower tail would
             # then seem to reach the threshold where no simulation has come near it.
-            count = math.ceil(CEILING_SHARE * len(self.values))
-            best = self._transformed(self.points[self.values.topk(count, largest=False).indices])
-            ceiling = (self.varying_noise.features(best) @ self.noise_weights).max()
-            log_factor = log_factor.minimum(ceiling)
+            log_factor = log_factor.minimum((self._best_features @ self.noise_weights).max())
         return variance * (2 * log_factor).exp()
 
     def _objective(self, K: Tensor, residuals: Tensor) -> Tensor:

@@ -28,6 +28,13 @@ NUDGE = 1e-3  # A step, in radii, over which the box's logarithms are as good as
 MOST_TURNS = 50.0  # Of the argument of sinh, which must not overflow.
 
 
+def lowest(values: Tensor, dim: int) -> Tensor:
+    """The indices of the best of `n` discrepancies of `dim` parameters, in order and with ties."""
+    ordered = values.sort(stable=True)
+    count = min(max(math.ceil(CORE_SHARE * len(values)), least_core(dim)), len(values))
+    return ordered.indices[ordered.values <= ordered.values[count - 1]]
+
+
 class Lens(Frame):
     r"""A `Frame` whose scale grows with the distance from its centre.
 
@@ -72,9 +79,8 @@ class Lens(Frame):
     @torch.no_grad()
     def aim(self, X: Tensor, values: Tensor) -> None:
         """Moves to the lowest of `n` values at `n x d` points."""
-        d, ordered = X.shape[-1], values.sort(stable=True)
-        count = min(max(math.ceil(CORE_SHARE * len(X)), least_core(d)), len(X))
-        best = ordered.indices[ordered.values <= ordered.values[count - 1]]
+        d = X.shape[-1]
+        best = lowest(values, d)
         # A design piles points on the peak. Counted in full, they would shrink the lens, which
         # would narrow the posterior and so the design.
         U = self.box.transform(X[best])

@@ -129,6 +129,19 @@ def test_the_noise_varies_only_if_the_data_show_it(growth):
     assert (sd == sd[0]).all() == (growth == 0)
 
 
+def test_a_chosen_noise_is_limited_by_the_best_values_and_a_given_one_is_not():
+    Y = 20 * LINE + (0.05 + 4 * LINE**2) * torch.randn_like(LINE)
+    best = Y[:, 0].argsort()[:36]
+
+    def excess(**options):
+        noise = lfi.DiscrepancyGP(LINE, Y, warp=None, **options).fit().noise_variance(LINE)
+        assert noise[best].max() > 2 * noise[best].min()
+        return (noise.max() / noise[best].max()).item()
+
+    assert excess() == pytest.approx(1)
+    assert excess(noise=lfi.gp.VaryingNoise()) > 10
+
+
 def test_a_spread_that_alone_informs_is_inferred():
     problem, X = lfi.problems.load("te3"), 100 * LINE.numpy()
     study = lfi.Study(problem.prior, lfi.Discrepancy(problem.observed), seed=0)
