@@ -17,7 +17,7 @@ from torch import Tensor
 from ..numerics.objectives import factorise, held_out
 from .contract import Fit
 from .modes import CLIFF
-from .schedule import present_loss
+from .schedule import finish, present_loss, search
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def suits_box(model: Any) -> bool:
     """Whether a GP of the whole box could show the posterior of a `LogLikelihoodGP`."""
     core, d = model.core, model.dim
     # It needs twice as many points as its quadratic trend has terms.
-    if len(model.values) < (d + 1) * (d + 2) or core.far_below(d):
+    if len(model.values) < (d + 1) * (d + 2) or core.far_below:
         return False
     if model.values.max() - model.values.min() > CLIFF * core.depth:
         return False
@@ -49,10 +49,11 @@ def reconsidered(model: Any, fit: Fit) -> Fit:
         return fit
     rival = copy.deepcopy(model)
     rival.use_frame() if boxed else rival.use_box()
-    other = _misfits(rival.fit())
-    if not (own - other).nanmean() > MARGIN:
+    search(rival)
+    if not (own - _misfits(rival)).nanmean() > MARGIN:
         return replace(fit, compared=n)
     logger.info("At %d evaluations, the GP moves to the %s.", n, "frame" if boxed else "search box")
+    finish(rival)
     model.use_frame() if boxed else model.use_box()
     model.load_state_dict(rival.state_dict())
     kept = int(model.kept.sum())

@@ -26,7 +26,7 @@ from .kernels import Features, SquaredExponential, SurrogateKernel
 from .means import Trend
 from .noise import DerivedNoise, interpolated, placeholder
 from .predictor import ExactPredictor, frozen_copy, training_inputs
-from .schedule import keep_up, search
+from .schedule import finish, keep_up, search
 from .warps import Warp, own_warp
 
 IGNORED = 1e60  # The noise variance of an evaluation that the GP leaves out.
@@ -117,6 +117,7 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         with threads_for(len(self.values)):
             self.adapt()
             search(self)
+            finish(self)
             self.adapt()
         return self.eval()
 
@@ -407,27 +408,29 @@ class ExactSurrogate(SingleTaskGP, Surrogate):
         """How many of the warp's choices a search starts from."""
         return len(self.warp.choices)
 
-    def loss(self, log_prior: Any = None) -> Tensor:
+    def loss(self, log_prior: Any = None, stride: int = 1) -> Tensor:
         """Minus the log posterior of the hyperparameters, with the data in the user's units.
 
         It is what GPyTorch's `ExactMarginalLogLikelihood` gives, times `-n`, less the warp's
         Jacobian. It skips the evaluations that are left out, and has a faster gradient.
-        `log_prior` is that of the registered priors, if the caller has it.
+        `log_prior` is that of the registered priors, if the caller has it; and with a `stride`,
+        only one in so many evaluations counts.
         """
-        K, residuals, log_slope = self.marginal()
+        K, residuals, log_slope = self.marginal(stride)
         log_prior = log_hyperprior(self) if log_prior is None else log_prior
         added = (term.loss() for term in self.added_loss_terms())  # type: ignore[operator]
         return -sum(added, self._objective(K, residuals) + log_prior + log_slope.sum())
 
-    def marginal(self) -> tuple[Tensor, Tensor, Tensor]:
+    def marginal(self, stride: int = 1) -> tuple[Tensor, Tensor, Tensor]:
         """Of the kept values: their covariance with the noise, residuals, and warp's log slopes."""
-        U, Y = self._transformed(self.points[self._rows]), self.values[self._rows]
+        rows = self._rows[::stride]
+        U, Y = self._transformed(self.points[rows]), self.values[rows]
         targets, log_slope = self.warp(Y), self.warp.log_slope(Y)
         if targets.requires_grad:
             self._rescale(U, targets)
         points = self.covar_module.features(U)
         K = self.covar_module.between(points, points)
-        K.diagonal().add_(self._noise_of(self._rows, points, log_slope))
+        K.diagonal().add_(self._noise_of(rows, points, log_slope))
         return K, targets - self.mean_module(U), log_slope
 
     def _remember_defaults(self) -> None:

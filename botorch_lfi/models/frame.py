@@ -103,7 +103,7 @@ class Frame(InputTransform, Module):
     @torch.no_grad()
     def follow(self, X: Tensor, core: Core) -> None:
         """Moves to the core of the `n x d` evaluations."""
-        if self.bends.requires_grad and core.far_below(X.shape[-1]):
+        if self.bends.requires_grad and core.far_below:
             # Far down the points span decades, and the loss is too stiff to fit a scale.
             logarithmic = torch.stack([self.edges[0] == 0, torch.zeros_like(self.edges[0] == 0)])
             self.bends.fill_(LEAST_BEND).masked_fill_(logarithmic, PURE_LOG)

@@ -174,14 +174,14 @@ class LogLikelihoodGP(ExactSurrogate):
 
     def starts(self) -> int:
         # Near the mode, uncompressed values would leave a huge variance at the region's edge.
-        near = isinstance(self.warp, CoreCompression) and not self.core.far_below(self.dim)
+        near = isinstance(self.warp, CoreCompression) and not self.core.far_below
         return 1 if near else super().starts()
 
     def free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
         free, bounds = super().free_parameters()
         if self.frame is not None:
             bounds["input_transform.bends"] = LEAST_BEND, MOST_BEND
-            if self.core.far_below(self.dim):
+            if self.core.far_below:
                 free.pop("input_transform.bends", None)
         return free, bounds
 

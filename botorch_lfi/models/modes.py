@@ -38,6 +38,7 @@ class Core:
         depth: How far the lowest is below the highest; at least the bulk's depth.
         mean_gap: How far they are below the highest, on average.
         full: Whether the bulk alone has enough evaluations.
+        far_below: Whether it is so deep that the posterior is yet to be approached.
         high: How many of them are high enough to show a mode with mass: in its upper half.
         low: `n` booleans, for the values that are clearly below the core.
         hopeless: `n` booleans, for the values that say "not here" and nothing else.
@@ -47,32 +48,39 @@ class Core:
     depth: Tensor
     mean_gap: Tensor
     full: bool
+    far_below: bool
     high: int
     low: Tensor
     hopeless: Tensor
-
-    def far_below(self, dim: int) -> bool:
-        """Whether it is so deep that the posterior is yet to be approached."""
-        return bool(self.depth > FAR * bulk_depth(dim))
 
     @classmethod
     def of(cls, heights: Tensor, dim: int) -> "Core":
         """From `n` heights of `dim` parameters."""
         ordered, order = heights.sort(descending=True, stable=True)
-        gaps = (ordered[0] - ordered).clamp_min(bulk_depth(dim))
-        bulk = int((gaps == gaps[0]).sum())
-        full, sloping = bulk >= least_core(dim), gaps[1:] < CLIFF * gaps[:-1]
-        if bulk < len(gaps):
-            # The first gap has none to be judged by: a steep, smooth slope gives a huge one too.
-            # But its next values differ, unlike those of a stand-in for -inf.
-            first, third = gaps[bulk], gaps[min(bulk + 2, len(gaps) - 1)]
-            sloping[bulk - 1] |= (third > LEVEL * first) & (first < STEEPEST)
-        last = int(sloping[: max(bulk, least_core(dim)) - 1].cumprod(0).sum())
-        hopeless = ordered[0] - heights >= (CLIFF_BESIDE_BULK if full else CLIFF) * gaps[last]
-        high = int((ordered[0] - ordered <= gaps[last] / 2).sum())
-        low = ordered[0] - heights > 2 * gaps[last]
-        mean_gap = (ordered[0] - ordered[: last + 1]).mean()
-        return cls(order[: last + 1], gaps[last], mean_gap, full, high, low, hopeless)
+        drops = ordered[0] - ordered
+        gaps = drops.clamp_min(bulk_depth(dim))
+        ranks = torch.arange(1, len(drops), device=order.device)
+        bulk = (gaps == gaps[0]).sum()
+        # The first gap has none to be judged by: a steep, smooth slope gives a huge one too.
+        # But its next values differ, unlike those of a stand-in for -inf.
+        first, third = gaps[torch.stack([bulk, bulk + 2]).clamp_max(len(gaps) - 1)]
+        smooth = (ranks == bulk) & (third > LEVEL * first) & (first < STEEPEST)
+        sloping = (gaps[1:] < CLIFF * gaps[:-1]) | smooth
+        last = (sloping & (ranks < bulk.clamp_min(least_core(dim)))).cumprod(0).sum()
+        depth = gaps[last[None]][0]
+        counts = bulk, last + 1, (drops <= depth / 2).sum(), depth > FAR * bulk_depth(dim)
+        in_bulk, size, high, far = torch.stack(counts).tolist()  # One wait for a GPU, not four.
+        full, below = in_bulk >= least_core(dim), ordered[0] - heights
+        return cls(
+            indices=order[:size],
+            depth=depth,
+            mean_gap=drops[:size].mean(),
+            full=full,
+            far_below=bool(far),
+            high=high,
+            low=below > 2 * depth,
+            hopeless=below >= (CLIFF_BESIDE_BULK if full else CLIFF) * depth,
+        )
 
 
 def separate(U: Tensor, low: Tensor) -> list[Tensor]:

@@ -19,6 +19,7 @@ COLD_STEPS, WARM_STEPS = 40, 12  # Of L-BFGS-B, from the defaults and from an ea
 # The gain in nats below which a fit stops: a refinement, which the next one carries on; a start of
 # a search, which need only be ranked; and the best of those starts.
 ROUGH, FAIR, THOROUGH = 1e-2, 1e-3, 1e-5
+MOST_IN_A_SEARCH = 700  # Evaluations that its steps see. Their cost grows with the cube of this.
 MISFIT_MARGIN = 4.0  # Nats by which a warp may predict the best values worse than another does.
 USUAL_COST = 2.0  # Nats that a new point may add to the loss, beyond the average of the others.
 # Nats by which new data may raise the loss, beyond their share, before the hyperparameters are
@@ -32,15 +33,19 @@ class _Candidate(NamedTuple):
     state: dict[str, Tensor]
 
 
-def refine(model: Any, steps: int = WARM_STEPS, tolerance: float = ROUGH) -> float:
-    """Takes up to `steps` steps from an `ExactSurrogate`'s hyperparameters. Returns the loss."""
+def refine(model: Any, steps: int = WARM_STEPS, tolerance: float = ROUGH, stride: int = 1) -> float:
+    """Takes up to `steps` steps from an `ExactSurrogate`'s hyperparameters.
+
+    The steps see one evaluation in `stride`. The loss that it returns is that of them all.
+    """
     free, bounds = model.train().free_parameters()
     if free:
-        count, log_prior, levels = int(model.kept.sum()), hyperprior_of(model), list[Tensor]()
+        count = math.ceil(int(model.kept.sum()) / stride)
+        log_prior, levels = hyperprior_of(model), list[Tensor]()
 
         def rise() -> Tensor:
             # L-BFGS-B's tolerance is relative to the loss, whose level means nothing.
-            loss = model.loss(log_prior())
+            loss = model.loss(log_prior(), stride)
             if not levels:
                 levels.append(loss.detach().nan_to_num(0, 0, 0))
             return (loss - levels[0]) / count
@@ -58,13 +63,19 @@ def present_loss(model: Any) -> float:
 
 
 def search(model: Any) -> None:
-    """Leaves it at the best fit from its present values, or from its defaults."""
-    fits: dict[float, _Candidate] = {}
+    """Leaves it at the best fit from its present values, or from its defaults.
+
+    With many evaluations its steps see only some of them. That is enough to rank two fits; one
+    that is to be used needs `finish` as well.
+    """
+    fits, stride = dict[float, _Candidate](), _stride(model)
     for index in (*([] if _at_defaults(model) else [None]), *range(model.starts())):
         if index is not None:
             _reset(model, index)
-        steps = WARM_STEPS if index is None else COLD_STEPS
-        loss, key = refine(model, steps, FAIR), model.warp.key
+            loss = refine(model, COLD_STEPS, FAIR, stride)
+        else:  # Steps on some of the data would undo an earlier fit to them all.
+            loss = refine(model, WARM_STEPS, FAIR) if stride == 1 else present_loss(model)
+        key = model.warp.key
         if math.isfinite(loss) and (key not in fits or loss < fits[key].loss):
             fits[key] = _Candidate(loss, _misfit_at_best(model), copy.deepcopy(model.state_dict()))
     if not fits:
@@ -72,7 +83,14 @@ def search(model: Any) -> None:
     # The likelihood counts every value alike, so a warp may win on those that do not matter.
     bar = min(fit.misfit for fit in fits.values()) + MISFIT_MARGIN
     model.load_state_dict(min(fits.values(), key=lambda fit: (fit.misfit > bar, fit.loss)).state)
-    refine(model, 2 * WARM_STEPS, THOROUGH)
+    if stride == 1:
+        refine(model, 2 * WARM_STEPS, THOROUGH)
+
+
+def finish(model: Any) -> None:
+    """Refines it on all its evaluations, if they are too many for a `search` to have done so."""
+    if _stride(model) > 1:
+        refine(model)
 
 
 def keep_up(model: Any, last: Fit) -> Fit:
@@ -88,6 +106,10 @@ def keep_up(model: Any, last: Fit) -> Fit:
         if math.isfinite(refined) and surprise - (loss - refined) < LASTING_SURPRISE:
             return replace(last, size=n, loss=refined, refined=n)
     return Fit({}, n, present_loss(model.fit()), n, n)
+
+
+def _stride(model: Any) -> int:
+    return math.ceil(int(model.kept.sum()) / MOST_IN_A_SEARCH)
 
 
 def _at_defaults(model: Any) -> bool:

@@ -79,5 +79,5 @@ class _GaussianLogDensity(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
         root, alpha = ctx.saved_tensors
-        by_K = torch.addr(torch.cholesky_inverse(root).mT, alpha, alpha, beta=-0.5, alpha=0.5)
-        return grads[0] * by_K, -grads[0] * alpha
+        by_K = torch.cholesky_inverse(root).mT.addr_(alpha, alpha, beta=-0.5, alpha=0.5)
+        return by_K.mul_(grads[0]), -grads[0] * alpha

@@ -10,6 +10,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
+from botorch_lfi.models import schedule
 from botorch_lfi.models.warps import TailCompression
 from botorch_lfi.numerics.objectives import marginal_likelihood
 
@@ -185,3 +186,16 @@ def test_awkward_but_ordinary_data(X, Y, Yvar, fit):
 def test_bad_data_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         lfi.LogLikelihoodGP(*arguments)
+
+
+def test_a_fit_that_searches_on_a_third_of_the_data_ends_near_the_best_for_them_all(monkeypatch):
+    prior = lfi.Prior([(-3, 3)] * 3)
+    X = prior.sample(300, seed=0)
+    Y = ((2 * X).sin() - X**2 / 2).sum(-1) + 0.3 * torch.randn_like(X[:, 0])
+    whole, thinned, searched = (lfi.LogLikelihoodGP(X, Y, 0.09, prior=prior) for _ in range(3))
+    best = schedule.present_loss(whole.fit())
+    monkeypatch.setattr(schedule, "MOST_IN_A_SEARCH", 100)
+    schedule.search(searched)
+    first = schedule.present_loss(thinned.fit())
+    assert first < best + 2 < schedule.present_loss(searched)
+    assert schedule.present_loss(thinned.fit()) <= first
