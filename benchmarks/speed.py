@@ -140,7 +140,8 @@ def counts(chosen: Any) -> None:
         first.drop()
         with stand_in["stand_in"]() as device:
             resumed = study(device=device)
-            assert len(resumed.Y) == n  # It scores the old results once, and not for each batch.
+            resumed.ask()  # Only its first batch scores the old results and sizes the start.
+            resumed.drop()
             tally.clear()
             resumed.ask(q)
     operations, elements, scipys = (tally.pop(k, 0) for k in ("operations", "elements", "scipy"))

@@ -24,6 +24,7 @@ from .validation.labels import shown
 
 __all__ = ["Prior"]
 
+SURPLUS = 1.1  # Draws for each that should be needed, so that a second round is rare.
 PILOT_DRAWS = 2**14
 SAME_VALUE = 1e-4  # A fixed parameter that comes back from a file may be rounded by this share.
 EDGE, PRESSING = 0.05, 0.02  # A posterior presses if this outer part of the box has this mass.
@@ -200,10 +201,21 @@ class Prior:
             with seeded(seed):
                 return self.sample(n)
         n = as_count(n, "n")
-        draws = self._draw(math.ceil(1.1 * n / self.acceptance))
+        draws = self._draw(math.ceil(SURPLUS * n / self.acceptance))
         while len(draws) < n:
             draws = torch.cat([draws, self._draw(math.ceil(n / self.acceptance))])
         return draws[:n]
+
+    def propose(self, n: int) -> tuple[Tensor, Tensor]:
+        """`n x d` draws before rejection, and which of them the bounds and constraints allow."""
+        if self._declared is not None:
+            X, allowed = self.unturned().propose(n)
+            return self.wrap(X), allowed
+        lower, upper = self.support
+        X = torch.cat([block.sample(n) for block in self.blocks], -1)
+        if any(block.circular for block in self.blocks):
+            X = wrapped(X, lower, self._own_turns()[1])
+        return X, self.allows(X) & ((lower < X) & (upper > X)).all(-1)
 
     def to(self, device: torch.device | str) -> Prior:
         """The same prior on `device`."""
@@ -365,14 +377,8 @@ class Prior:
         return moved
 
     def _draw(self, n: int) -> Tensor:
-        """Those of `n` draws that the bounds and the constraints allow."""
-        if self._declared is not None:
-            return self.wrap(self.unturned()._draw(n))
-        lower, upper = self.support
-        X = torch.cat([block.sample(n) for block in self.blocks], -1)
-        if any(block.circular for block in self.blocks):
-            X = wrapped(X, lower, self._own_turns()[1])
-        return X[self.allows(X) & ((lower < X) & (upper > X)).all(-1)]
+        X, allowed = self.propose(n)
+        return X[allowed]
 
     def _survey(self) -> None:
         """Sets the search box from a pilot sample, and checks the density against that."""

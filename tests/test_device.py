@@ -71,7 +71,7 @@ def test_a_stray_cpu_tensor_is_caught(device, monkeypatch):
         run(ROUTES["log-likelihood"], name)
 
 
-def test_a_further_point_of_a_batch_costs_us_three_copies_to_the_host(data, bounds):
+def test_a_further_point_of_a_batch_costs_us_two_copies_to_the_host(data, bounds):
     with stand_in() as name:
         prior = lfi.Prior(bounds).to(name)
         model = lfi.LogLikelihoodGP(*(values.to(name) for values in data), prior=prior).eval()
@@ -83,7 +83,7 @@ def test_a_further_point_of_a_batch_costs_us_three_copies_to_the_host(data, boun
             lfi.design.Greedy(0).choose(state, rule, q, {})
             others = "operations", "elements", "scipy", "Greedy._maximise"
             copies.append(sum(count for key, count in TALLY.items() if key not in others))
-    assert 0 < copies[1] - copies[0] <= 2 * 3
+    assert 0 < copies[1] - copies[0] <= 2 * 2
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has CUDA")

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..prior import Prior
+from ..prior import SURPLUS, Prior
 from ..priors.box import Box
 from ..priors.scales import ScaledBox
 from .base import State, share_of
@@ -29,8 +29,8 @@ def from_unit(prior: Prior, U: Tensor) -> Tensor:
 
 def prior_draws(prior: Prior, n: int) -> Tensor:
     """`n x d` prior draws from inside the box."""
-    X = prior.sample(2 * n + 8)
-    return X[(~prior.in_box(X)).to(torch.uint8).argsort(stable=True)[:n]]
+    X = prior.sample(_enough(n))
+    return _preferred(X, prior.in_box(X), n)
 
 
 def uniform_draws(prior: Prior, n: int) -> Tensor:
@@ -44,8 +44,7 @@ def _allowed_first(prior: Prior, n: int) -> tuple[Tensor, Tensor]:
     """`n` of `4 n` uniform points, those that the prior allows first; and which those are."""
     X = from_unit(prior, torch.rand_like(prior.support[0].expand(4 * n, -1)))
     allowed = prior.log_prob(X) > -math.inf
-    rows = (~allowed).to(torch.uint8).argsort(stable=True)[:n]
-    return X[rows], allowed[rows]
+    return _preferred(X, allowed, n), _preferred(allowed, allowed, n)
 
 
 def around(prior: Prior, cube: Box | ScaledBox, nodes: Tensor, n: int) -> Tensor:
@@ -55,7 +54,23 @@ def around(prior: Prior, cube: Box | ScaledBox, nodes: Tensor, n: int) -> Tensor
     near = cube.untransform(
         (a + SCALES ** -torch.rand_like(a[:, :1]) * (b - c)).clamp(INSET, 1 - INSET)
     )
-    return torch.cat([near, prior_draws(prior, n // STRAYS), _allowed_first(prior, n // STRAYS)[0]])
+    return torch.cat([near, _strays(prior, n // STRAYS), _allowed_first(prior, n // STRAYS)[0]])
+
+
+def _strays(prior: Prior, n: int) -> Tensor:
+    """As `prior_draws`, but the last may be forbidden: to be sure, the host would wait on a GPU."""
+    X, allowed = prior.propose(math.ceil(SURPLUS * _enough(n) / prior.acceptance))
+    return _preferred(X, allowed & prior.in_box(X), n)
+
+
+def _enough(n: int) -> int:
+    """So many prior draws all but surely have `n` in the box."""
+    return 2 * n + 8
+
+
+def _preferred(X: Tensor, good: Tensor, n: int) -> Tensor:
+    """`n` rows of `X`, the good ones first."""
+    return X[(~good).to(torch.uint8).argsort(stable=True)[:n]]
 
 
 def promising(prior: Prior, X: Tensor, typical: Tensor) -> Tensor:

@@ -54,7 +54,15 @@ def build(method: Method, data: TrainingData, prior: Prior) -> Model:
 
 def hyperparameters_of(model: Model) -> dict[str, Any]:
     """By name, as nested lists."""
-    return {name: parameter.tolist() for name, parameter in model.named_parameters()}
+    parameters = dict(model.named_parameters())
+    if not parameters:
+        return {}
+    # They leave a GPU in one copy.
+    flat = torch.cat([p.detach().flatten() for p in parameters.values()]).cpu()
+    pieces = zip(
+        parameters.items(), flat.split([p.numel() for p in parameters.values()]), strict=True
+    )
+    return {name: piece.view(p.shape).tolist() for (name, p), piece in pieces}
 
 
 def _resumed(model: Model, last: Fit) -> Model:

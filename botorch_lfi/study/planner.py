@@ -48,6 +48,7 @@ class Planner:
     ) -> None:
         self.ledger, self.method, self.seed, self._start = ledger, method, seed, start
         self._first_prior = prior
+        self._prior: tuple[Any, Prior] = None, prior
         self._notes: tuple[str, ...] = ()
         self._outcomes: dict[int, Outcome] = {}
         self._results: tuple[list[int], Results] | None = None
@@ -59,9 +60,13 @@ class Planner:
     @property
     def prior(self) -> Prior:
         """The prior with its box as far as it has grown."""
-        box = self._recall("box")
-        prior = self._first_prior
-        return prior if box is None else prior.covering(prior.support.new_tensor(box))
+        box, prior = self._recall("box"), self._first_prior
+        if box != self._prior[0]:
+            self._prior = (
+                box,
+                prior if box is None else prior.covering(prior.support.new_tensor(box)),
+            )
+        return self._prior[1]
 
     def points(self, evaluations: dict[int, Evaluation]) -> Tensor:
         """The `n x d` points of these evaluations."""
@@ -131,7 +136,8 @@ class Planner:
                 X, record = self._design(results.turned(turned), turned.wrap(pending), q)
                 X = self.prior.wrap(X)
         proposals = [
-            {"id": i, "x": x, "seed": derive(self.seed, _CALL, i)} for i, x in enumerate(X, first)
+            {"id": i, "x": x, "seed": derive(self.seed, _CALL, i)}
+            for i, x in enumerate(X.tolist(), first)
         ]
         event = {"event": "batch", "repeats": self.method.repeats, "proposals": proposals}
         return event | {"finished": len(results.X)} | record

@@ -219,7 +219,8 @@ class Study:
         with self._journal.writing():
             batch = self._planner.batch(_check_batch(as_count(q, "q")))
             self._journal.append([batch])
-        return self.prior.complete(torch.stack([each["x"] for each in batch["proposals"]]))
+        rows = [proposal["x"] for proposal in batch["proposals"]]
+        return self.prior.complete(self.prior.support.new_tensor(rows))
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Records results, for pending points in any order or for points of the user's own.
