@@ -67,12 +67,12 @@ def toys(chosen: Any) -> None:
 
 
 def simulators(chosen: Any) -> None:
-    """Three seeds of each of the paper's two, and two moons' observations 1 to 3."""
+    """The paper's two, and two moons with an observation for each seed."""
     cases = {
-        name: [(lfi.problems.load(name), s) for s in chosen.seeds[:3]]
+        name: [(lfi.problems.load(name), s) for s in chosen.seeds]
         for name in ("tuberculosis", "navigation_world")
     }
-    cases["two_moons"] = [(sbibm_tasks.load("two_moons", s + 1), s) for s in chosen.seeds[:3]]
+    cases["two_moons"] = [(sbibm_tasks.load("two_moons", s + 1), s) for s in chosen.seeds]
     models = ["GP", "LV-2GP"]
     table(
         ["Problem", "Prior", *models],

@@ -58,7 +58,7 @@ def around(prior: Prior, cube: Box | ScaledBox, nodes: Tensor, n: int) -> Tensor
 
 
 def _strays(prior: Prior, n: int) -> Tensor:
-    """As `prior_draws`, but the last may be forbidden: to be sure, the host would wait on a GPU."""
+    """As `prior_draws`, with no wait for a GPU. So, rarely, the prior forbids some of them."""
     X, allowed = prior.propose(math.ceil(SURPLUS * _enough(n) / prior.acceptance))
     return _preferred(X, allowed & prior.in_box(X), n)
 

@@ -59,10 +59,8 @@ def hyperparameters_of(model: Model) -> dict[str, Any]:
         return {}
     # They leave a GPU in one copy.
     flat = torch.cat([p.detach().flatten() for p in parameters.values()]).cpu()
-    pieces = zip(
-        parameters.items(), flat.split([p.numel() for p in parameters.values()]), strict=True
-    )
-    return {name: piece.view(p.shape).tolist() for (name, p), piece in pieces}
+    pieces = iter(flat.split([p.numel() for p in parameters.values()]))
+    return {name: next(pieces).view(p.shape).tolist() for name, p in parameters.items()}
 
 
 def _resumed(model: Model, last: Fit) -> Model:

@@ -60,12 +60,10 @@ class Planner:
     @property
     def prior(self) -> Prior:
         """The prior with its box as far as it has grown."""
-        box, prior = self._recall("box"), self._first_prior
+        box, first = self._recall("box"), self._first_prior
         if box != self._prior[0]:
-            self._prior = (
-                box,
-                prior if box is None else prior.covering(prior.support.new_tensor(box)),
-            )
+            grown = first if box is None else first.covering(first.support.new_tensor(box))
+            self._prior = box, grown
         return self._prior[1]
 
     def points(self, evaluations: dict[int, Evaluation]) -> Tensor:
