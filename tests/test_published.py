@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import botorch_lfi as lfi
+
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 
 with pytest.MonkeyPatch.context() as patch:
@@ -173,3 +175,34 @@ def test_bad_options_are_refused(arguments, message, capsys, tmp_path, monkeypat
     with pytest.raises(SystemExit):
         published.main(arguments.split())
     assert re.search(message, capsys.readouterr().err)
+
+
+# Each limit is under half of what the prior scores, which the test checks too.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("setting", "limit"),
+    [
+        (Setting("garch", "loglik", budget=100, q=5), 0.08),
+        (Setting("signalling", "predictions", budget=120, q=10, hint=True), 0.08),
+        (Setting("g_and_k", "summaries", budget=300, q=50), 0.15),
+    ],
+    ids=lambda value: getattr(value, "route", ""),
+)
+def test_a_short_default_run_is_accurate(setting, limit):
+    model = published.load(setting.problem)
+    prior = model.prior_draws(4000, np.random.default_rng(0))
+    assert lfi.metrics.total_variation(prior, model.reference) > 2 * limit
+    assert published.measure(setting, 0, "cpu").tv < limit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "route"), [("ricker", lfi.SyntheticLikelihood), ("gaussian2d", lfi.Discrepancy)]
+)
+def test_a_short_default_run_on_a_papers_problem_is_accurate(name, route):
+    problem = lfi.problems.load(name)
+    study = lfi.Study(problem.prior, problem.method(), seed=0)
+    assert isinstance(study.method, route)
+    assert lfi.metrics.total_variation(study.prior.sample(4000, seed=0), problem.reference()) > 0.4
+    posterior = study.run(problem.simulator, 100, vectorized=name == "ricker", progress=False)
+    assert lfi.metrics.total_variation(posterior.sample(4000, seed=0), problem.reference()) < 0.2

@@ -31,19 +31,20 @@ def noisy(X, rng):
 
 
 # The method, the simulator, and the posterior's mean with the error that so few evaluations leave.
+# The prior's mean is 1 away, so it passes none of them.
 ROUTES = {
     "log_likelihood": (lfi.LogLikelihood(), bowl(0.5), OBSERVED, 0.1),
     "climbing": (lfi.LogLikelihood(), bowl(0.01), OBSERVED, 0.01),
     # Its only fit is in the search box, and its record of the search has no `noise`.
     "stuck": (lfi.LogLikelihood(0.01), banana, [0, 1.1], 0.3),
-    "synthetic": (lfi.SyntheticLikelihood(OBSERVED, 8), noisy, OBSERVED, 2.0),
-    "discrepancy": (lfi.Discrepancy(OBSERVED), noisy, OBSERVED, 0.8),
+    "synthetic": (lfi.SyntheticLikelihood(OBSERVED, 40), noisy, OBSERVED, 0.3),
+    "discrepancy": (lfi.Discrepancy(OBSERVED), noisy, OBSERVED, 0.4),
     "summaries": (lfi.Summaries(OBSERVED), noisy, OBSERVED, 0.4),
     "summaries_noise": (lfi.Summaries(OBSERVED, noise=0.25), lambda X, rng: X, OBSERVED, 0.1),
 }
 
 
-@pytest.mark.filterwarnings("error", "ignore:The posterior is unreliable")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ROUTES)
 def test_a_stored_journal_opens_whole_and_goes_on(study, tmp_path, name):
     (method, simulator, mean, error), expected = ROUTES[name], EXPECTED[name]
@@ -51,7 +52,7 @@ def test_a_stored_journal_opens_whole_and_goes_on(study, tmp_path, name):
     old, before = study(method, path=path), path.read_bytes()
     assert (len(old.X), len(old.X_pending)) == (expected["results"], expected["pending"])
     assert [old.X.sum().item(), old.Y.sum().item()] == pytest.approx(expected["sums"])
-    budget = len(old.X) + 10
+    budget = len(old.X) + 30
     posterior = old.run(simulator, budget, q=4, vectorized=True, progress=False)
     assert posterior.sample(1000).mean(0).tolist() == pytest.approx(mean, abs=error)
     assert path.read_bytes().startswith(before)

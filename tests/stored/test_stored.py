@@ -1,0 +1,86 @@
+"""Files that the release `eba71d6` wrote open whole, and give the densities that they gave."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from torch import distributions as D
+
+import botorch_lfi as lfi
+
+STORED = Path(__file__).parent / "eba71d6"
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+DATA, TIMES = EXPECTED["data"], np.linspace(0.1, 3, 8)
+BOX = {"size": (0.5, 3), "rate": (0.1, 2)}
+LIKELIHOODS = {"poisson": lambda f: D.Poisson(f), "binomial": lambda f: D.Binomial(20, f)}
+MIXED = {
+    "phi": (0, 2 * math.pi),
+    "n": range(2, 12, 3),
+    "k": 3,
+    "law": ["a", "b"],
+    "dose": lfi.Choice([0.1, 1, 50], [1, 2, 1]),
+}
+SHIFTED = D.TransformedDistribution(D.Exponential(1.0), [D.AffineTransform(0.1, 1.0)])
+
+
+def groups(size, rate):
+    return {"head": size * np.exp(-rate * TIMES), "tracer": 3 * rate * TIMES / (1 + size * TIMES)}
+
+
+def mixed(phi, n, k, law, dose):
+    return 4 * math.cos(phi - 0.1) - (n - 5) ** 2 / 9 - (law == "b") - (dose > 1)
+
+
+STUDIES = {
+    "groups": (BOX, lfi.Predictions(DATA), groups),
+    "table": (
+        BOX,
+        lfi.Predictions(pd.DataFrame(DATA, index=TIMES.round(2)), noise=0.0025),
+        lambda size, rate: pd.DataFrame(groups(size, rate), index=TIMES.round(2)),
+    ),
+    "poisson": (
+        BOX,
+        lfi.Predictions([19, 13, 11, 7, 6, 5, 2, 3], likelihood=LIKELIHOODS["poisson"]),
+        lambda size, rate: 10 * size * np.exp(-rate * TIMES),
+    ),
+    "binomial": (
+        BOX,
+        lfi.Predictions([1, 4, 11, 17, 19, 20, 20, 20], likelihood=LIKELIHOODS["binomial"]),
+        lambda size, rate: 1 - np.exp(-size * (rate * TIMES) ** 2),
+    ),
+    "mixed": (lfi.Prior(MIXED, periodic="phi"), lfi.LogLikelihood(0), mixed),
+    "families": (
+        {"size": stats.skewnorm(3, 1, 1), "rate": SHIFTED, "n": stats.poisson(3)},
+        lfi.LogLikelihood(0),
+        lambda size, rate, n: -8 * (size - 2) ** 2 - 8 * (rate - 0.7) ** 2 - (n - 3) ** 2 / 4,
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_posterior_has_its_density_and_keeps_it_when_saved_again(name, tmp_path):
+    options, expected = {"likelihood": LIKELIHOODS.get(name)}, EXPECTED[name]
+    posterior = lfi.load_posterior(STORED / f"{name}.json", **options)
+    posterior.save(tmp_path / "again.json")
+    for opened in posterior, lfi.load_posterior(tmp_path / "again.json", **options):
+        np.testing.assert_allclose(opened.log_prob(expected["X"]), expected["log_prob"], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_journal_opens_whole_and_goes_on(name, tmp_path):
+    (prior, method, simulator), expected = STUDIES[name], EXPECTED[name]
+    path = Path(shutil.copy(STORED / f"{name}.jsonl", tmp_path))
+    study, before = lfi.Study(prior, method, path=path), path.read_bytes()
+    assert len(study.X) == expected["results"]
+    assert [study.X.sum().item(), study.Y.sum().item()] == pytest.approx(expected["sums"])
+    study.run(simulator, len(study.X) + 2, progress=False)
+    assert len(lfi.Study(prior, method, path=path).X) == expected["results"] + 2
+    assert path.read_bytes().startswith(before)
