@@ -20,8 +20,7 @@ from .acquisition.log_likelihood import MaxV as MaxV
 from .acquisition.lookahead import Integrated as Integrated
 from .acquisition.lookahead import Pointwise as Pointwise
 from .acquisition.summaries import SummaryVariance as SummaryVariance
-from .estimate import Estimate as Estimate
-from .execution.program import Program as Program
+from .data import Estimate as Estimate
 from .links.base import Link as Link
 from .methods.base import Method as Method
 from .methods.base import Score as Score
@@ -43,7 +42,8 @@ from .posteriors.predictions import PredictionPosterior as PredictionPosterior
 from .posteriors.quantile import QuantilePosterior as QuantilePosterior
 from .posteriors.summaries import SummaryPosterior as SummaryPosterior
 from .prior import Prior as Prior
-from .priors.levels import Choice as Choice
+from .prior.discrete import Choice as Choice
+from .run.calls import SimulatorError as SimulatorError
+from .run.program import Program as Program
 from .storage.journal import JournalError as JournalError
-from .study.loop import SimulatorError as SimulatorError
 from .study.study import Study as Study

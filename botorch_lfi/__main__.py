@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import importlib
+import re
+import runpy
 import sys
 import time
+import traceback
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,11 +17,10 @@ from typing import TYPE_CHECKING
 
 import botorch_lfi as lfi
 
+from .data import shown
 from .storage.journal import protect_journal
-from .study.status import status
-from .validation.extras import optional
 
-if TYPE_CHECKING:  # So that --help does not wait for torch.
+if TYPE_CHECKING:  # `main` imports torch, once it can keep that quiet.
     from .commands.exchange import Exchange
     from .posteriors.base import Posterior
     from .problems import Problem
@@ -47,6 +51,10 @@ def parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Runs one of the commands, or else the demo."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if words[:1] != ["status"]:  # That needs no torch.
+        with warnings.catch_warnings():  # What our dependencies say of each other is of no use.
+            warnings.simplefilter("ignore", FutureWarning)
+            importlib.import_module("botorch_lfi.study.study")
     commands = {"status": _status, "ask": _ask, "tell": _tell, "summary": _summary}
     if words and words[0] in commands:
         commands[words[0]](words[1:])
@@ -69,10 +77,31 @@ def _on_study(name: str, description: str) -> argparse.ArgumentParser:
 
 
 def _exchange(source: str) -> Exchange:
+    """For the study of `file.py` or `file.py:name`, which is run, though not as `__main__`."""
     from .commands.exchange import Exchange
-    from .commands.loading import study_in
 
-    return Exchange(study_in(source))
+    named = re.fullmatch(r"(.+):(\w+)", source)
+    file, name = Path(named[1] if named else source).expanduser(), named and named[2]
+    if not file.is_file() or file.suffix in (".csv", ".jsonl"):
+        raise ValueError(f"{file} is no Python file. Pass the one that builds the Study.")
+    sys.path.insert(0, str(file.resolve().parent))  # As for a script: it may import its neighbours.
+    try:
+        variables = runpy.run_path(str(file), run_name="__study__")
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)]
+        where = f", at line {frames[-1].lineno}," if frames else ""
+        raise RuntimeError(f"{file}{where} raised {type(error).__name__}: {error}") from error
+    studies = {key: value for key, value in variables.items() if isinstance(value, lfi.Study)}
+    if not studies:
+        raise ValueError(
+            f"{file} has no Study. Write study = lfi.Study(...) at its top level, outside any "
+            'function and any `if __name__ == "__main__"`.'
+        )
+    if name not in studies and (name or len(set(studies.values())) > 1):
+        raise ValueError(
+            f"{file} has the studies {shown(list(studies))}. Name one, as in {file}:{min(studies)}."
+        )
+    return Exchange(studies[name or next(iter(studies))])
 
 
 def _ask(arguments: Sequence[str]) -> None:
@@ -87,15 +116,17 @@ def _ask(arguments: Sequence[str]) -> None:
     if options.q < 1:
         command.error(f"--q is {options.q}. Pass 1 or more.")
     with _reporting(command):
-        study, file = _exchange(options.study), options.batch.expanduser()
-        study.check_target(file)
-        if options.pending:
-            ids = study.pending()
-        else:
-            ids = study.retried() if options.retry else study.propose(options.q, options.budget)
-        print(f"Rows written to {file}: {study.write(file, ids)}.")
-        print(f"Columns to tell: {', '.join([*study.columns.keys, *study.columns.outputs])}.")
-        print(f"{study.path}: {study}")
+        exchange, file = _exchange(options.study), options.batch.expanduser()
+        with (study := exchange.study).journal.writing():
+            exchange.require_replaceable(file)
+            first = 0 if options.pending else study.ledger.next_id
+            if options.retry:
+                study.retry()
+            elif not options.pending:
+                exchange.propose(options.q, options.budget)
+            print(f"Rows written to {file}: {exchange.write(file, first)}.")
+        print(f"Columns to tell: {', '.join([*exchange.keys, *exchange.outputs])}.")
+        print(f"{study.journal.path}: {study}")
 
 
 def _tell(arguments: Sequence[str]) -> None:
@@ -103,25 +134,30 @@ def _tell(arguments: Sequence[str]) -> None:
     command.add_argument("results", nargs="+", type=Path, help="CSV files, or folders of them")
     options = command.parse_args(arguments)
     with _reporting(command):
-        from .commands.exchange import Receipt
-
-        study, receipt = _exchange(options.study), Receipt()
+        exchange = _exchange(options.study)
+        counts, problems = exchange.counts, exchange.problems
         for path in map(Path.expanduser, options.results):
-            for file in sorted(path.glob("[!.]*.[cC][sS][vV]")) if path.is_dir() else [path]:
-                study.take(file, receipt)
-        results, failures, known = (receipt.counts[k] for k in ("results", "failures", "known"))
-        print(f"New results: {results}. New failures: {failures}. Already known: {known}.")
-        print(f"{study.path}: {study}", flush=True)
-    if receipt.problems:
-        command.exit(LEFT_OUT, "".join(f"left out: {problem}\n" for problem in receipt.problems))
+            for file in sorted(path.glob("[!.]*.[cCtT][sS][vV]")) if path.is_dir() else [path]:
+                exchange.take(file)
+        if not (counts.total() or problems):
+            places = shown([str(path) for path in options.results])
+            problems.append(f"{places}: There is nothing to read. Pass CSV files that have rows.")
+        unended = f" Not yet ended: {counts['unended']}." * (counts["unended"] > 0)
+        print(
+            f"New results: {counts['results']}. New failures: {counts['failures']}. "
+            f"Already known: {counts['known']}.{unended}"
+        )
+        print(f"{exchange.study.journal.path}: {exchange.study}", flush=True)
+    if problems:
+        command.exit(LEFT_OUT, "".join(f"left out: {problem}\n" for problem in problems))
 
 
 def _summary(arguments: Sequence[str]) -> None:
     command = _on_study("summary", "Prints the posterior from all the results so far.")
     source = command.parse_args(arguments).study
     with _reporting(command):
-        study = _exchange(source)
-        print(f"{study.path}: {study}\n\n{study.posterior().summary()}")
+        study = _exchange(source).study
+        print(f"{study.journal.path}: {study}\n\n{study.posterior().summary()}")
 
 
 def _status(arguments: Sequence[str]) -> None:
@@ -132,10 +168,14 @@ def _status(arguments: Sequence[str]) -> None:
     command.add_argument("journal", help="the file that the study was given as path=")
     path = command.parse_args(arguments).journal
     with _reporting(command):
-        print(status(path))
+        from .commands.status import status
+
+        print(status(Path(path).expanduser()))
 
 
 def _demo(arguments: Sequence[str]) -> None:
+    from .inputs import optional
+
     command = parser()
     options = command.parse_args(arguments)
     problem, start = lfi.problems.load(options.problem), time.perf_counter()
@@ -167,7 +207,7 @@ def _plot_file(name: str) -> Path:
     """The file that matplotlib would write for this name, unless it is a journal."""
     file = Path(name).expanduser()
     if not file.suffix:
-        extension = optional("matplotlib", "plot").rcParams["savefig.format"]
+        extension = importlib.import_module("matplotlib").rcParams["savefig.format"]
         file = Path(f"{str(file).rstrip('.')}.{extension}")
     protect_journal(file)
     return file

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .validation.inputs import as_count, as_tensor, require_finite
-from .validation.labels import Axis, Table, arrange, carries_names, order, unpack
-from .validation.observed import Observation
+from .data import Layout, Observation, is_labelled
+from .inputs import as_count, as_tensor, require_finite
 
 __all__ = ["Euclidean", "Learned", "Mahalanobis", "Scaled", "Weighted"]
 
@@ -67,9 +66,9 @@ class Weighted(Distance):
     """
 
     def __init__(self, weights: Any) -> None:
-        self._named = unpack(weights) if carries_names(weights) else None
+        self._named = weights if is_labelled(weights) else None
         if self._named is not None:
-            weights = arrange(self._named, self._named, "weights")
+            weights = Layout.like(weights, "weights").arrange(weights, "weights")
         self.weights = require_finite(as_tensor(weights, "weights"), "weights").reshape(-1)
         if (self.weights < 0).any() or not self.weights.any():
             raise ValueError(f"weights={self.weights.tolist()}. Pass none below 0, and one above.")
@@ -78,7 +77,7 @@ class Weighted(Distance):
     def matched(self, observation: Observation) -> Distance:
         weights = self.weights.cpu().numpy()
         if self._named is not None:
-            weights = observation.arrange(self._named, "weights").reshape(-1)
+            weights = observation.layout.each(self._named, "weights")
         return Weighted(weights[_present(len(weights), observation)])
 
     def _whiten(self, gaps: Tensor) -> Tensor:
@@ -92,10 +91,9 @@ class Mahalanobis(Distance):
     """
 
     def __init__(self, covariance: Any) -> None:
-        self._labels = None
-        if carries_names(covariance) and isinstance(table := unpack(covariance), Table):
-            rows, self._labels = order(table.rows, table.columns, "covariance"), table.columns
-            covariance = table.values if rows is None else table.values[rows]
+        self._given = covariance
+        if is_labelled(covariance):
+            covariance = Layout.of_shape(()).matrix(covariance, "covariance")
         C = torch.atleast_2d(require_finite(as_tensor(covariance, "covariance"), "covariance"))
         symmetric = C.shape == (len(C), len(C)) and torch.allclose(C, C.T, rtol=1e-5, atol=0)
         if not symmetric or torch.linalg.cholesky_ex(C).info:
@@ -107,10 +105,11 @@ class Mahalanobis(Distance):
         self._covariance = C.cpu().numpy()
 
     def matched(self, observation: Observation) -> Distance:
-        names = Axis(observation.labels) if observation.labels else None
-        places = np.array(order(self._labels, names, "covariance") or range(self.size))
-        places = places[_present(len(places), observation)]
-        return Mahalanobis(self._covariance[np.ix_(places, places)])
+        C = self._covariance
+        if is_labelled(self._given):
+            C = observation.layout.matrix(self._given, "covariance")
+        kept = _present(len(C), observation)
+        return Mahalanobis(C[kept][:, kept])
 
     def _whiten(self, gaps: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._root.to(gaps), gaps.T, upper=False).T

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, spatial, special, stats
 
-from .validation.inputs import as_matrix, by_name
+from .data import column_names
+from .inputs import as_matrix, by_name
 
 __all__ = ["kl_divergence", "total_variation", "wasserstein"]
 
@@ -47,8 +48,8 @@ def wasserstein(draws: Any, reference: Any) -> float:
 
 
 def _arrays(draws: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(draws, "columns") and not all(isinstance(name, int) for name in draws.columns):
-        reference = by_name(reference, [str(name) for name in draws.columns], "reference")
+    if names := column_names(draws):
+        reference = by_name(reference, names, "reference")
     a = as_matrix(draws, None, "draws").detach().cpu().numpy()
     return a, as_matrix(reference, a.shape[1], "reference").detach().cpu().numpy()
 

@@ -16,11 +16,11 @@ from .diagnostics.axes import BLUE, GREY, RED, Labels, axes_of, mathtext, titled
 from .diagnostics.calibration import Calibration
 from .diagnostics.corner import corner as draw_corner
 from .diagnostics.predictive import Predictive
+from .inputs import optional
 from .models.summaries.predictor import SummaryPredictor
 from .posteriors.base import Posterior
 from .prior import Prior
 from .study.study import Study
-from .validation.extras import optional
 
 __all__ = [
     "acquisition",

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .inputs import as_count
 from .prior import Prior
-from .validation.inputs import as_count
 
 __all__ = ["grid"]
 

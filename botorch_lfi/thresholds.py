@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .inputs import require_share
 from .models.acceptance import Acceptance, GaussianAcceptance, UniformAcceptance
 from .models.adapters.stock import is_multimodal
 from .models.predictor import Predictor
 from .prior import Prior
 from .sampling.ascent import peak
-from .validation.inputs import require_share
 
 __all__ = ["Gaussian", "MinimumMean", "Quantile", "ShareOfRange"]
 

@@ -13,7 +13,7 @@ from torch.distributions import Normal
 
 import botorch_lfi as lfi
 from botorch_lfi.models.deep import training
-from botorch_lfi.priors.box import Box
+from botorch_lfi.prior.box import Box
 
 STAND_IN = runpy.run_path(str(Path(__file__).with_name("stand_in.py")))
 stand_in, TALLY = STAND_IN["stand_in"], STAND_IN["TALLY"]

@@ -1,6 +1,5 @@
 """Whatever carries names is matched by them."""
 
-import pickle
 from collections import namedtuple
 
 import numpy as np
@@ -10,8 +9,7 @@ import torch
 import xarray
 
 import botorch_lfi as lfi
-from botorch_lfi.validation.labels import rows_like, unpack
-from botorch_lfi.validation.observed import Observation
+from botorch_lfi.data import Observation, rows_like, to_array
 
 PRIOR = lfi.Prior({"z": (0, 10), "a": (0, 10)})
 FRAME = pd.DataFrame({"a": [2.0, 4.0], "z": [1.0, 3.0]})
@@ -19,8 +17,7 @@ Point = namedtuple("Point", "a z")
 
 
 def arranged(output, observed):
-    """As it would come back from a worker."""
-    return Observation(observed).arrange(pickle.loads(pickle.dumps(unpack(output))), "Y").tolist()
+    return Observation(observed).layout.arrange(output, "Y").tolist()
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -41,7 +38,6 @@ def arranged(output, observed):
         {"a": torch.tensor([[2.0], [4.0]]), "z": np.array([1, 3])},
         xarray.DataArray(FRAME.to_numpy(), dims=["n", "name"], coords={"name": ["a", "z"]}),
         pd.DataFrame([[1, 2], [3, 4]]),
-        pd.DataFrame([[1, 2], [3, 4]], columns=["x1", "x2"]),
     ],
 )
 def test_points_are_matched_by_name_or_else_read_by_position(points):
@@ -61,18 +57,22 @@ def test_one_point(point):
         (pd.concat([FRAME, FRAME.a], axis=1), "'a' twice"),
         ({"a": [1, 2], "z": [1, 2, 3]}, "equally long"),
         ({"a": 1, "z": "high"}, "'z'.*high"),
-        ({"b": 1, "c": 2, "d": 3}, r"needs \('z', 'a'\)"),
+        ({"p": 2, "q": 1}, r"names \('z', 'a'\); or pass an array"),
+        (pd.Series({"A": 2, "Z": 1}), r"lacks \('z', 'a'\)"),
+        (FRAME.set_axis(["x1", "x2"], axis=1), r"lacks \('z', 'a'\).*to_numpy"),
     ],
 )
-def test_a_partial_match_is_refused(points, message):
+def test_labels_that_lack_a_name_are_refused(points, message):
     with pytest.raises(ValueError, match=message):
         PRIOR.points(points)
 
 
-@pytest.mark.parametrize("points", [pd.Series({"A": 2, "Z": 1}), {"p": 2, "q": 1}])
-def test_a_doubtful_reading_by_position_is_announced(points):
-    with pytest.warns(UserWarning, match="by position"):
-        assert PRIOR.points(points).tolist() == [[2, 1]]
+def test_named_outputs_are_not_guessed_onto_other_names_or_none():
+    with pytest.raises(ValueError, match=r"lacks \('x', 'y'\)"):
+        arranged(pd.Series({"u": 1, "v": 2}), {"x": 0, "y": 0})
+    with pytest.raises(ValueError, match="no names to match them to"):
+        arranged({"u": 1, "v": 2}, [0, 0])
+    assert arranged(pd.Series({"u": 1, "v": 2}), [0, 0]) == [1, 2]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -100,7 +100,7 @@ def test_outputs_follow_an_observed_table():
     turned = table.iloc[::-1, ::-1]
     for output in (turned, turned.T, turned.to_dict(), table.iloc[:, ::-1].to_dict("list")):
         assert arranged(output, table) == [[1, 2], [3, 4], [5, 6]]
-    assert arranged(turned.hare, table[["hare"]]) == [1, 3, 5]
+    assert arranged(turned.hare, table[["hare"]]) == [[1], [3], [5]]
     assert arranged(table.iloc[:, ::-1], table.to_dict("list")) == [[1, 3, 5], [2, 4, 6]]
     rows = [{"lynx": 2, "hare": 1}, pd.Series({"lynx": 4, "hare": 3})]
     assert np.squeeze(arranged(rows, table[:1].reset_index(drop=True))).tolist() == [[1, 2], [3, 4]]
@@ -110,18 +110,19 @@ def test_outputs_follow_an_observed_table():
 
 def test_row_numbers_are_no_names():
     observed, output = (pd.Series(x).sort_values() for x in ([3, 1, 2], [5, 6, 4]))
-    with pytest.warns(UserWarning, match="by position"):
-        assert arranged(output, observed) == [4, 5, 6]
+    with pytest.raises(ValueError, match="another order.*reindex.*to_numpy"):
+        arranged(output, observed)
+    assert arranged(output.set_axis([7, 8, 9]), observed) == [4, 5, 6]
     values = pd.Series([1, 2], ["second", "first"])
     assert rows_like(values, FRAME.set_axis(["first", "second"]), "Y").tolist() == [2, 1]
-    with pytest.warns(UserWarning, match="by position"):
-        assert rows_like(FRAME.a[::-1], FRAME, "Y").tolist() == [4, 2]
+    with pytest.raises(ValueError, match="another order"):
+        rows_like(FRAME.a[::-1], FRAME, "Y")
 
 
 def test_a_masked_value_is_missing():
     masked = np.ma.masked_values([1.0, -999.0, 3.0], -999.0)
     for value in (masked, [masked], [1, np.ma.masked, 3], pd.array([1, None, 3], "Int64")):
-        np.testing.assert_equal(unpack(value).reshape(-1), [1, np.nan, 3])
+        np.testing.assert_equal(to_array(value, "Y").reshape(-1), [1, np.nan, 3])
     observation = Observation({"x": masked, "y": 4})
     assert observation.names == ("x[0]", "x[2]", "y")
     assert observation.values.tolist() == [1, 3, 4]

@@ -9,11 +9,11 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..inputs import as_count
 from ..models.parts.features import squared_distances
 from ..models.predictor import Prediction
 from ..models.quantiles import LowerTail
 from ..numerics.special import remaining
-from ..validation.inputs import as_count
 from .constructors import register
 from .lookahead import Noise, Pointwise
 

@@ -16,6 +16,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..inputs import as_matrix, as_points, as_tensor, as_variances, by_name
 from ..models.adapters.moving import follow
 from ..models.adapters.stock import predictor_of
 from ..models.contract import focus_of
@@ -24,7 +25,6 @@ from ..models.regions.hopeless import fence_of
 from ..numerics.seeding import seeded
 from ..prior import prior_for
 from ..sampling.smc import Particles, temper
-from ..validation.inputs import as_matrix, as_points, as_tensor, as_variances, by_name
 from .nodes import as_quadrature
 from .pending import Pending
 from .pool import OnPool, Pool

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..inputs import as_matrix, as_tensor, by_name, require_finite
 from ..prior import Prior
-from ..validation.inputs import as_matrix, as_tensor, by_name, require_finite
 
 
 def as_quadrature(points: Any, log_weights: Any, prior: Prior) -> tuple[Tensor, Tensor]:

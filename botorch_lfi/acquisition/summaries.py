@@ -10,8 +10,7 @@ from ..models.predictor import Prediction
 from ..models.summaries.predictor import LeadingDirection
 from ..numerics.special import remaining
 from ..posteriors.summaries import observing
-from ..priors.box import Box
-from ..priors.scales import ScaledBox
+from ..prior.box import Box, ScaledBox
 from .constructors import register
 from .lookahead import Integrated
 

@@ -1,1 +1,1 @@
-"""Asking and telling through CSV files, for a scheduler that keeps no Python process alive."""
+"""The command line: a study through CSV files, for a scheduler; and a report from its journal."""

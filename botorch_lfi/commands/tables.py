@@ -1,4 +1,4 @@
-"""Reads a CSV file as scripts, pandas, R and spreadsheets write it."""
+"""Reads a CSV file by the names in its header, as scripts, pandas, R and spreadsheets write it."""
 
 from __future__ import annotations
 
@@ -6,120 +6,133 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
-from ..execution.program_cells import numbers
-from ..storage.records import opening_of
+from ..run.printed import numbers
 
-DELIMITERS = ",;\t| "
-_END = "end of the table"  # A last line, which only an unclosed quote can swallow.
 _MISSING = re.compile(r"#(n/a|num!|div/0!|value!)|n/a|<na>|null|none|missing", re.I)
-_WITH_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.I)
-_WITH_POINT = re.compile(r"[+-]?\d*\.\d+(e[+-]?\d+)?", re.I)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # Its mark may be one for thousands.
+_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(e[+-]?\d+)?", re.I)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # Its mark may be one for thousands.
 
 
 @dataclass(frozen=True)
 class Row:
-    """The cells of a line, with the header that stands above it.
+    """One row of a table.
 
     Attributes:
-        marks: The decimal marks that its file clearly uses: ".", ",", both or neither.
+        line: Its number in the file.
+        cells: By the names that were asked for.
+        fault: Why it cannot be used, or "".
+        unended: Whether the file stops with no line end after it, so that it may be cut short.
+        marks: The decimal marks that the file clearly uses.
     """
 
     line: int
-    header: tuple[str, ...]
-    cells: tuple[str, ...]
-    marks: str
+    cells: dict[str, str]
+    fault: str
+    unended: bool
+    marks: frozenset[str]
 
-    def text(self, column: int | None) -> str:
-        """Empty if the row has no such column."""
-        return "" if column is None or column >= len(self.cells) else self.cells[column]
+    def text(self, name: str) -> str:
+        """Empty if it has no such cell."""
+        return self.cells.get(name, "").strip()
 
-    def number(self, column: int | None) -> float:
+    def number(self, name: str) -> float:
         """NaN for an empty cell, and for the usual words for a missing value."""
-        text = self.text(column).replace("\u2212", "-")
-        if column is None or _MISSING.fullmatch(text):
-            return math.nan
-        cell = f"{self.header[column]!r} is {text!r:.40}"
-        if _GROUPED.fullmatch(text) and (self.marks != "," if "," in text else "," in self.marks):
+        text = self.text(name).replace("\u2212", "-")
+        if (grouped := _GROUPED.fullmatch(text)) and (self.marks or {"."}) != {grouped[1]}:
             raise ValueError(
-                f"{cell}, whose mark may be for decimals or for thousands. Write every number "
-                "with a decimal point, and with no mark for thousands."
+                f"{name!r} is {text!r}, whose mark may be for decimals or for thousands. Write "
+                "every number with a decimal point, and with no mark for thousands."
             )
-        found = numbers(text.replace(",", ".") if _WITH_COMMA.fullmatch(text) else text)
+        found = [math.nan] if _MISSING.fullmatch(text) else numbers(text.replace(",", "."))
         if len(found) != 1:
-            raise ValueError(f"{cell}. Write a plain number, such as 1234.5, or nan.")
+            raise ValueError(f"{name!r} is {text!r:.40}. Write a plain number, as 1234.5, or nan.")
         return found[0]
 
 
-def read_rows(path: Path, is_header: Callable[[tuple[str, ...]], bool]) -> list[Row] | None:
-    """The rows below the first header, or `None` if there is no header.
+def read_rows(
+    text: str, names: Sequence[str], is_header: Callable[[Collection[str]], bool]
+) -> list[Row] | None:
+    """The rows below the first header, or `None` if there is none.
 
-    Titles above it, comments and empty rows are passed over. Each later header, as in files that
-    were joined, holds for the rows below it.
+    Titles, comments and empty rows are passed over. A later header, as in files that were joined,
+    holds for the rows below it. Case and spacing count only where they tell two names apart.
     """
-    text = opening_of(path, -1).replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
-    lines = io.StringIO(text, newline=None).readlines()
+    folds: dict[str, list[str]] = {}
+    for name in names:
+        folds.setdefault(_folded(name), []).append(name)
+
+    def header_of(cells: Sequence[str]) -> list[str | None] | None:
+        cells = [cell.strip().removeprefix("# ") for cell in cells[cells[:1] == ["#"] :]]
+        alike = [(cell, folds.get(_folded(cell), [])) for cell in map(_unguarded, cells)]
+        found = [cell if cell in own else own[0] if len(own) == 1 else None for cell, own in alike]
+        return found if is_header({name for name in found if name}) else None
+
+    lines = io.StringIO(text.rstrip("\0\x1a"), newline=None).readlines()
     for start, line in enumerate(lines):
-        for delimiter in DELIMITERS:
-            if is_header(_names(next(_reader([line], delimiter), []))):
-                return _rows(list(_records(lines, start, delimiter)), is_header)
+        for delimiter in ",;\t| ":
+            with suppress(csv.Error):  # With the wrong delimiter, a long line is too long a cell.
+                if header_of(
+                    next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                ):
+                    return list(_rows(lines, start, delimiter, header_of))
     return None
 
 
-def guarded(text: str) -> str:
-    """Text for a cell, with an apostrophe if a spreadsheet would take it for a formula."""
-    return f"'{text}" if text.lstrip("'").startswith(tuple("=+-@")) and not numbers(text) else text
+def written(rows: Iterable[Sequence[object]]) -> str:
+    """The text of a CSV file. What a spreadsheet would take for a formula gets an apostrophe."""
 
+    def guarded(text: str) -> str:
+        return f"'{text}" if re.match(r"'*[=+\-@]", text) and not numbers(text) else text
 
-def _reader(lines: list[str], delimiter: str) -> Iterator[list[str]]:
-    try:
-        yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    except csv.Error as error:
-        raise ValueError(f"It is no CSV file: {error}.") from None
-
-
-def _records(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """From line `start` on, each with the number of its first line."""
-    body = ["\n" if _is_comment(line) else line for line in lines[start + 1 :]]
-    number = start + 1
-    for cells in _reader([lines[start], *body, _END], delimiter):
-        if delimiter.join(cells) == _END:
-            return
-        if cells and cells[-1].endswith(_END):
-            raise ValueError(f"Line {number} opens a quote that is never closed. Close it.")
-        yield number, cells
-        number += 1 + sum(cell.count("\n") for cell in cells)
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not _MISSING.match(line.lstrip())
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [guarded(str(cell)) for cell in row] for row in rows
+    )
+    return text.getvalue()
 
 
 def _rows(
-    records: list[tuple[int, list[str]]], is_header: Callable[[tuple[str, ...]], bool]
-) -> list[Row]:
-    clear = [c.strip() for _, cells in records for c in cells if not _GROUPED.fullmatch(c.strip())]
-    patterns = {".": _WITH_POINT, ",": _WITH_COMMA}
-    marks = "".join(mark for mark, form in patterns.items() if any(map(form.fullmatch, clear)))
-    rows, header = [], tuple[str, ...]()
+    lines: list[str],
+    start: int,
+    delimiter: str,
+    header_of: Callable[[list[str]], list[str | None] | None],
+) -> Iterator[Row]:
+    body = [
+        lines[start],
+        *("\n" if re.match(r"\s*#(\s|$)", line) else line for line in lines[start + 1 :]),
+    ]
+    reader, records = csv.reader(body, delimiter=delimiter, skipinitialspace=True), []
+    try:
+        for cells in reader:
+            records.append((start + reader.line_num, cells))
+    except csv.Error as error:
+        raise ValueError(f"It is no CSV file: {error}.") from None
+    clear = (c.strip() for _, cells in records for c in cells if not _GROUPED.fullmatch(c.strip()))
+    marks, header = frozenset(m[1] for m in map(_DECIMAL.fullmatch, clear) if m), list[str | None]()
     for line, cells in records:
-        if is_header(names := _names(cells)):
-            header = names
-        elif any(cleaned := tuple(map(_cleaned, cells))):
-            rows.append(Row(line, header, cleaned, marks))
-    return rows
+        if found := header_of(cells):
+            header, named = found, [name for name in found if name]
+            if len(set(named)) < len(named):
+                raise ValueError(f"The header has {max(named, key=named.count)!r} twice. Keep one.")
+        elif any(map(str.strip, cells)):
+            unended, fault = line == len(lines) and not lines[-1].endswith("\n"), ""
+            if any(map(str.strip, cells[len(header) :])):
+                fault = (
+                    f"It has {len(cells)} cells under {len(header)} names. Name every column, and "
+                    "put quotes round a cell that holds a separator."
+                )
+            elif (unended and len(cells) < len(header)) or cells[-1].endswith("\n"):
+                fault = "It is cut short, or a quote is left open. Tell it again once it is whole."
+            own = {name: _unguarded(c) for name, c in zip(header, cells, strict=False) if name}
+            yield Row(line, own, fault, unended, marks)
 
 
-def _names(cells: list[str]) -> tuple[str, ...]:
-    """Without the `#` that NumPy puts before a header."""
-    cells = cells[1:] if cells[:1] == ["#"] and len(cells) > 1 else cells
-    return tuple(_cleaned(cell.removeprefix("# ")) for cell in cells)
+def _unguarded(cell: str) -> str:
+    return re.sub(r"^'(?='*[=+\-@])", "", cell)
 
 
-def _cleaned(cell: str) -> str:
-    """Undoes `guarded`, and padding."""
-    return re.sub(r"^'(?='*[=+\-@])", "", cell.replace("\u200b", "").strip())
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_-]+(?=\w)", "", name.strip().casefold())

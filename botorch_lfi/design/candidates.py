@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..prior import SURPLUS, Prior
-from ..priors.box import Box
-from ..priors.scales import ScaledBox
+from ..prior.box import Box, ScaledBox
+from ..prior.prior import SURPLUS, Prior
 from .base import State, share_of
 
 INSET = 1e-7  # Points keep this far inside the unit cube: many simulators fail on its faces.

@@ -11,7 +11,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from torch import Tensor
 
-from ..validation.inputs import as_count, require_share
+from ..inputs import as_count, require_share
 from .base import Design, Memory, Rule, State
 from .candidates import explore, off_faces
 from .whitened import Whitened

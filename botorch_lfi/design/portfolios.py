@@ -18,7 +18,7 @@ from botorch.utils.probability.utils import ndtr
 from torch import Tensor
 
 from ..acquisition.confidence import LCB
-from ..validation.inputs import as_count, require_share
+from ..inputs import as_count, require_share
 from .base import Design, Memory, Rule, State
 from .candidates import uniform_draws
 from .optimised import Greedy

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inputs import as_tensor
 from ..prior import Prior
-from ..validation.inputs import as_tensor
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..acquisition.confidence import LCB
 from ..acquisition.discrepancy import MaxVar
 from ..acquisition.log_likelihood import MaxV
+from ..inputs import require_share
 from ..numerics.seeding import next_seed
 from ..sampling.smc import temper
-from ..validation.inputs import require_share
 from .base import Design, Memory, Rule, State
 from .candidates import (
     explore,

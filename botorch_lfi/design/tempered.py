@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..acquisition.lookahead import Integrated
+from ..inputs import require_share
 from ..models.multioutput.predictions import PredictionGP
 from ..models.multioutput.repeats import count_repeats
 from ..sampling.smc import temper
-from ..validation.inputs import require_share
 from .base import Design, Memory, Rule, State, share_of
 from .optimised import best_of
 from .rules import acquisition_for

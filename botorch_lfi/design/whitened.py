@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..acquisition.lookahead import Integrated
 from ..numerics.objectives import factorise
-from ..priors.box import Box
-from ..priors.scales import ScaledBox
+from ..prior.box import Box, ScaledBox
 from .base import Rule, State
 from .candidates import INSET, around, preferred, promising
 from .rules import acquisition_for, believing

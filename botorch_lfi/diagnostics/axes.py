@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data import shown
+from ..inputs import optional
 from ..prior import Prior
-from ..priors.box import Box
-from ..validation.extras import optional
-from ..validation.labels import shown
+from ..prior.box import Box
 
 Labels = Mapping[str, str] | Sequence[str] | None
 

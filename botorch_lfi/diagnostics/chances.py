@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..prior import Prior
-from ..priors.levels import Levels
+from ..prior.discrete import Levels
 from ..sampling.mcmc import Chains
 from .uncertainty import DensityDraws, Uncertainty
 
@@ -48,7 +48,7 @@ def chances_of(prior: Prior, chains: Chains, densities: DensityDraws) -> dict[st
     for name, levels in prior.levels.items():
         j = prior.names.index(name)
         low, high = prior.bounds[:, j].tolist()
-        if levels.numbers or high - low <= MOST_LEVELS:
+        if levels.numbers or high - low <= MOST_LEVELS * levels.step:
             numbers = draws.new_tensor(levels.between(low, high))
         else:
             drawn, counts = draws[:, j].unique(return_counts=True)

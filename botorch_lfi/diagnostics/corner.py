@@ -11,10 +11,9 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from ..data import shown
+from ..inputs import as_column, optional
 from ..prior import Prior
-from ..validation.extras import optional
-from ..validation.inputs import as_column
-from ..validation.labels import shown
 from .axes import BLUE, GREY, RED, Axis, Labels, axes_of
 from .chances import Chances
 from .uncertainty import Uncertainty

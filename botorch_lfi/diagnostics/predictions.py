@@ -8,6 +8,8 @@ import numpy as np
 from scipy import special, stats
 from torch import Tensor
 
+from ..data import Observation, shown
+from ..links.measurement import KnownError, Measurement
 from ..models.multioutput.repeats import Repeats
 from .routes import SIGNIFICANCE, SLACK
 from .verdict import Check
@@ -17,12 +19,25 @@ FAR_OFF = 4.0  # Times its expected value, a chi-square that makes a posterior u
 # a mean's standard error 1.4 times too small.
 CORRELATED = 0.33
 REPLICATES = 99  # Of the data, among which the observed ones are ranked.
+DRAWS = 64  # Of the posterior, over which a residual's size is averaged.
+UNEVEN = 3.0  # The ratio of two parts' errors from which one level misweighs them too much.
+GROSS, RARE = 6.0, 0.2  # An outlier is at least so many errors off. More than this share are none.
+MAD, EFFICIENCY = 0.6745, 0.37  # Of a Gaussian's median absolute value, as a measure of its sd.
 
 
-def deterministic(repeats: Repeats, nuisance: Sequence[str]) -> Check:
+def deterministic(repeats: Repeats, nuisance: Sequence[str], link: Measurement) -> Check:
     """Whether runs that should agree do."""
     names = ", ".join(nuisance)
-    noisy = "For a noisy simulator, use Summaries(observed); the journal's runs serve it too."
+    # `Summaries` knows of no measurement error but `noise=`, and without it would be too sure.
+    noisy = (
+        "For a noisy simulator, make it draw the measurement too, as your likelihood or your "
+        "errors would, and give that simulator to Summaries with a new path."
+    )
+    if isinstance(link, KnownError):
+        noisy = (
+            "For a noisy simulator, use Summaries(observed, noise=...) with the same noise; the "
+            "journal's runs serve it too."
+        )
     listed = "Take whichever it reads out of nuisance=; the journal's runs still serve."
     if repeats.noisy:
         found = (
@@ -55,7 +70,7 @@ def fits(chi_square: float, count: int) -> Check:
         f"The best prediction {'fits' if passed else 'does not fit'} the data: its chi-square is "
         f"{chi_square:.3g} for {count} values.",
         "The search may be stuck: run on, or pass start=. Otherwise the errors are larger than "
-        "stated, or the simulator cannot reproduce the data; try an unknown error level.",
+        "stated, or the simulator cannot reproduce the data; plots.predictive shows where.",
         grave=not passed and not chi_square < FAR_OFF * count,
     )
 
@@ -122,8 +137,85 @@ def unchecked() -> Check:
     return Check("match", True, found, advice, note=True)
 
 
-def error_level(levels: Tensor) -> Check:
-    """A note of the error's inferred standard deviation, from draws of it."""
-    low, middle, high = levels.quantile(levels.new_tensor([0.05, 0.5, 0.95])).tolist()
-    found = f"The error's standard deviation is {middle:.3g} (90%: {low:.3g} to {high:.3g})."
+def error_level(levels: dict[str, Tensor], guessed: Sequence[str]) -> Check:
+    """A note of the errors' inferred standard deviations. It fails if any is only `guessed`."""
+    if guessed:
+        found = f"The values {shown(guessed)} are too few to tell the size of their errors."
+        return Check("error level", False, found, "Give the variances as noise=; the runs serve.")
+    parts = []
+    for name, draws in list(levels.items())[:4]:
+        low, middle, high = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95])).tolist()
+        series = f" for {repr(name) if name else 'the rest'}" * (len(levels) > 1)
+        parts.append(f"{middle:.3g} (90%: {low:.3g} to {high:.3g}){series}")
+    found = f"The error's standard deviation is {', '.join(parts)}."
     return Check("error level", True, found, "error_level() gives draws of it.", note=True)
+
+
+def of_one_size(
+    link: Measurement, best: Tensor, draws: Tensor, varies: Tensor, seen: Observation
+) -> list[Check]:
+    """A failed check if values that share an error level have outliers, or parts that differ.
+
+    Args:
+        link: The error model.
+        best: The `p` outputs of the best fit.
+        draws: `m x p` outputs over the posterior.
+        varies: Which outputs respond to the parameters. Another may be known exactly.
+        seen: The data.
+    """
+    gaps, sizes = (link.observed - best).abs().cpu().numpy(), best.abs().cpu().numpy()
+    squares = (link.observed - draws).square().mean(0).cpu().numpy()
+    places = np.unravel_index(np.flatnonzero(seen.present), seen.shape or (1,))
+    for shared in link.alike():
+        least = float(link.sds[shared[0]]) if isinstance(link, KnownError) else 0.0
+        exact = ~varies & link.observed.isclose(best, atol=0)
+        rows = shared[~exact[shared]].cpu().numpy()
+        if len(rows) < 3:
+            continue
+        errors = gaps[rows] / max(np.median(gaps[rows]) / MAD, least, 1e-300)
+        limit = max(GROSS, stats.t.isf(SIGNIFICANCE / 2 / len(rows), EFFICIENCY * len(rows)))
+        gross = (errors > limit) & ((errors > limit).mean() <= RARE)
+        rest = rows[~gross]  # The largest of two kinds of data are no outliers, so this goes first.
+        orders = (rest[np.argsort(key[rest], kind="stable")] for key in (sizes, *places))
+        ratio, part = max((_unevenness(squares, order) for order in orders), key=lambda x: x[0])
+        if ratio > UNEVEN:
+            found = (
+                f"Values that share one error level have residuals of very uneven size: those of "
+                f"{shown([seen.names[j] for j in np.sort(part)])} are {ratio:.2g} times smaller "
+                "than the others, so they count for too little."
+            )
+            remedy = (
+                "Give observed as a dict with an array for each kind of data, or give noise= a "
+                "variance for each value."
+            )
+            return [Check("evenness", False, found, remedy)]
+        if gross.any():
+            worst = np.argsort(-errors)[: gross.sum()]
+            found = (
+                f"The values {shown([seen.names[j] for j in rows[worst]])} are up to "
+                f"{errors.max():.2g} errors off, and pull the fit."
+            )
+            remedy = (
+                "If they are mistakes, mask them in observed; else pass a likelihood= with heavy "
+                "tails. The journal's runs still serve."
+            )
+            return [Check("outliers", False, found, remedy)]
+    return []
+
+
+def _unevenness(squares: np.ndarray, order: np.ndarray) -> tuple[float, np.ndarray]:
+    """The ratio of the errors at the most significant split of an order, and the smaller side."""
+    ordered, n = squares[order] + 1e-300, len(order)
+    k = np.arange(1, n)
+    before, after = ordered.cumsum()[:-1] / k, ordered[::-1].cumsum()[-2::-1] / (n - k)
+    with np.errstate(all="ignore"):
+        chances = np.minimum(
+            stats.f.sf(before / after, k, n - k), stats.f.sf(after / before, n - k, k)
+        )
+        ratios = np.sqrt(np.maximum(before / after, after / before))
+    # Every split of several orders is tried, in both directions.
+    if not (sure := chances < SIGNIFICANCE / (4 * n)).any():
+        return 1.0, order[:0]
+    best = np.lexsort((-ratios, np.where(sure & (ratios > UNEVEN), chances, 1)))[0]
+    ratio = float(ratios[best]) if sure[best] else 1.0
+    return ratio, order[: best + 1] if before[best] < after[best] else order[best + 1 :]

@@ -10,19 +10,19 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from ..data import in_full, shown
 from ..models.predictor import Prediction
 from ..models.summaries.transform import informative
 from ..synthetic import ROUNDING, same_but_for_rounding
-from ..validation.digits import in_full
-from ..validation.labels import shown
 from .checks import MORE
 from .verdict import Check
 
-DEEP = "Use Discrepancy(observed, model=LatentDeepGP), which allows several modes."
-NO_MATCH = (
-    "Check the simulator, the summaries and the prior's range. To find the nearest parameters all "
-    "the same, use Discrepancy(observed)."
+# `Discrepancy` takes no `noise=`, and without that error would be too sure.
+DEEP = (
+    "Use Discrepancy(observed, model=LatentDeepGP), which allows several modes. If you pass "
+    "noise=, make the simulator add that error instead, and use a new path."
 )
+NO_MATCH = "Check the simulator, the summaries, the prior's range, and any noise=."
 SIGNIFICANCE = 1e-4  # Of every test here. A user should not meet a false alarm in a lifetime.
 SLACK = 1.5  # Divides a squared distance from the data, since real tails are heavier than Gaussian.
 FEWEST_FOR_SHAPE = 12
@@ -98,10 +98,7 @@ def law_holds(X: Tensor, scores: Tensor) -> list[Check]:
 
     If it is right, they are independent standard normals wherever the points are.
     """
-    remedy = (
-        "Run with a larger budget, which allows a richer law; or transform the summaries, or use "
-        "Discrepancy(observed, model=LatentDeepGP)."
-    )
+    remedy = ("Run with a larger budget, which allows a richer law. Failing that: ") + DEEP
     explained, rejected = _varies_with(
         X.cpu().numpy(), scores[:, scores.std(0) > 0.2].cpu().numpy()
     )
@@ -166,7 +163,10 @@ def gaussian_repeats(outputs: Sequence[Tensor], names: Sequence[str]) -> Check:
             f"is {odd[0][1]!r} (W = {odd[0][0]:.2f})."
         )
     passed = len(odd) < FEW * len(names)
-    remedy = "Transform it, as by a logarithm, or use Summaries(observed)."
+    remedy = (
+        "In a study with a new path, transform it in both the simulator and observed, as by a "
+        "logarithm; or use Summaries(observed)."
+    )
     return Check("shape", passed, found, remedy, note=passed and bool(odd))
 
 
@@ -241,7 +241,8 @@ def rival_agrees(marginals: float, pair: float) -> Check:
         "rival",
         marginals < RIVAL_APART and pair < PAIRS_APART,
         f"Modelling the summaries themselves moves the posterior {_apart(marginals, pair)}.",
-        "The distance may lose information. Use Summaries(observed); the journal's runs serve it.",
+        "The distance may lose information. If the simulator draws the summaries as they were "
+        "measured, errors included, use Summaries(observed); the journal's runs serve it.",
     )
 
 
@@ -262,7 +263,7 @@ def threshold_matters(sd: Tensor, lowered_sd: Tensor, names: Sequence[str]) -> C
         "threshold",
         bool(ratio < WIDER),
         f"The posterior of {names[int(index)]} is {ratio:.1f} times as wide as at a low threshold.",
-        "Pass a lower threshold, or run with a larger budget; or use Summaries(observed), which "
-        "needs none.",
+        "Pass a lower threshold, or run with a larger budget. If the simulator draws summaries as "
+        "they were measured, errors included, Summaries(observed) needs no threshold.",
         grave=bool(ratio >= MUCH_WIDER),
     )

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data import Observation
 from ..prior import Prior
-from ..validation.observed import Observation
 from .measurement import KnownError, Measurement, UnknownError
 from .user import EXAMPLE, Likelihood, UserLikelihood
 
@@ -60,7 +60,9 @@ def measurement(
     """The link for these data, on the prior's device."""
     observed = prior.support.new_tensor(seen.values)
     if likelihood is None:
-        return UnknownError(observed) if error is None else KnownError(observed, error.to(observed))
+        if error is None:
+            return UnknownError(observed, seen.groups, prior.dim)
+        return KnownError(observed, error.to(observed))
     present = torch.as_tensor(seen.present, device=observed.device).view(seen.shape)
     data = observed.new_zeros(seen.shape).masked_scatter(present, observed)
     return UserLikelihood(likelihood, data, present, prior)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -12,6 +14,10 @@ from torch import Tensor
 from .base import Link
 
 LEAST_LEVEL = 1e-12  # Of the data's size: an unknown error is never taken to be below rounding.
+# A series gets a level of its own if it has more values than there are parameters, or than this.
+# Fewer could be fitted exactly, which would take their level to 0.
+FEW = 4
+GUESSED_LEVEL = 0.1  # Of their size: the least level of so few, beside series that have their own.
 
 
 class Measurement(Link):
@@ -31,16 +37,23 @@ class Measurement(Link):
         return twin
 
     def sample(self, predictions: Tensor, X: Tensor) -> Tensor | None:
-        """Data as they might be measured, for each of `m x p` predictions; `None` if it cannot."""
+        """Data as they might be measured, for each of `m x p` predictions; `None` if it cannot.
+
+        They are NaN for a prediction that is impossible.
+        """
         return None
 
     def chi_square(self, predictions: Tensor, X: Tensor) -> Tensor | None:
         """How badly each of `m x p` predictions fits: about `p` if it is right; or `None`."""
         return None
 
-    def needs_positive(self, predictions: Tensor, X: Tensor) -> bool:
-        """Whether it refuses these `m x p` predictions once they are made negative, as rates."""
+    def refuses(self, predictions: Tensor, X: Tensor) -> bool:
+        """Whether none of these `m x p` predictions is allowed, as negative rates are not."""
         return False
+
+    def alike(self) -> list[Tensor]:
+        """The indices of each set of values whose Gaussian errors are said to be of one size."""
+        return []
 
     def slopes(self, predictions: Tensor, X: Tensor) -> Tensor:
         """The `m x p` derivatives of the log-likelihood by the predictions; 0 where it has none."""
@@ -69,6 +82,7 @@ class KnownError(Measurement):
         super().__init__(observed)
         self._root = error.sqrt() if error.ndim == 1 else torch.linalg.cholesky(error)
         sds = self._root if error.ndim == 1 else self._root.diagonal()
+        self.sds = sds
         self._peak = -(math.sqrt(2 * math.pi) * sds).log().sum()
 
     def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
@@ -81,6 +95,12 @@ class KnownError(Measurement):
         normals, root = torch.randn_like(predictions), self._root
         return predictions + (normals * root if root.ndim == 1 else normals @ root.T)
 
+    def alike(self) -> list[Tensor]:
+        if self._root.ndim > 1:
+            return []
+        sds, counts = self.sds.unique(return_counts=True)
+        return [(self.sds == sd).nonzero()[:, 0] for sd in sds[counts > FEW]]
+
     def _standardised(self, predictions: Tensor) -> Tensor:
         residuals = self.observed - predictions
         if self._root.ndim == 1:
@@ -89,25 +109,63 @@ class KnownError(Measurement):
 
 
 class UnknownError(Measurement):
-    r"""Independent Gaussian errors of one unknown level, integrated out under Jeffreys's prior.
+    r"""Independent Gaussian errors, with an unknown level for each series of `p` values.
+
+    Each level is integrated out under Jeffreys's prior:
 
     .. math:: \int N(y \mid f, \sigma^2 I)\, \frac{d\sigma}{\sigma}
         = \frac{\Gamma(p / 2)}{2} \left(\pi \lVert y - f \rVert^2\right)^{-p / 2}
+
+    Args:
+        observed: All the values.
+        groups: The name of the series that each belongs to; by default there is one.
+        dim: The number of parameters.
+
+    Attributes:
+        names: Of the `k` levels. The series that are too short for one share the level "".
+        guessed: The indices of the values whose level they are too few to tell, even together.
     """
 
+    def __init__(self, observed: Tensor, groups: Sequence[str] = (), dim: int = 0) -> None:
+        super().__init__(observed)
+        few, sizes = min(dim, FEW), Counter(groups := groups or [""] * len(observed))
+        sizes = Counter(groups := [name if sizes[name] > few else "" for name in groups])
+        self.names, places = tuple(sizes), {name: k for k, name in enumerate(sizes)}
+        self.guessed = [j for j, name in enumerate(groups) if sizes[name] <= few]
+        self._index = observed.new_tensor([places[name] for name in groups], dtype=torch.long)
+        self._counts, self._least = (
+            observed.new_tensor([*sizes.values()]),
+            torch.full_like(observed, LEAST_LEVEL),
+        )
+        if len(sizes) > 1:
+            self._least[self.guessed] = GUESSED_LEVEL
+        self._peak = sum(math.lgamma(size / 2) - math.log(2) for size in sizes.values())
+
     def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
-        half = len(self.observed) / 2
-        log_squares = (math.pi * self._squares(f)).log()
-        return math.lgamma(half) - math.log(2) - half * log_squares
+        return self._peak - (self._counts / 2 * (math.pi * self._squares(f)).log()).sum(-1)
 
     def sample(self, predictions: Tensor, X: Tensor) -> Tensor:
-        return predictions + self.levels(predictions)[:, None] * torch.randn_like(predictions)
+        return predictions + self.levels(predictions)[:, self._index] * torch.randn_like(
+            predictions
+        )
+
+    def alike(self) -> list[Tensor]:
+        return [(self._index == k).nonzero()[:, 0] for k in range(len(self.names))]
 
     def levels(self, predictions: Tensor) -> Tensor:
-        """A draw of `sigma` for each of `m x p` predictions."""
-        shape = predictions.new_full(predictions.shape[:1], len(self.observed))
-        return (self._squares(predictions) / torch.distributions.Chi2(shape).sample()).sqrt()
+        """A draw of the `k` values of `sigma` for each of `m x p` predictions."""
+        chi = torch.distributions.Chi2(self._counts.expand(len(predictions), -1))
+        return (self._squares(predictions) / chi.sample()).sqrt()
 
     def _squares(self, predictions: Tensor) -> Tensor:
-        rounding = (LEAST_LEVEL * self.observed).square().sum() + 1e-300
-        return (self.observed - predictions).square().sum(-1) + rounding
+        """`... x p -> ... x k`."""
+
+        def sums(values: Tensor) -> Tensor:
+            if len(self.names) == 1:
+                return values.sum(-1, keepdim=True)
+            return values.new_zeros(*values.shape[:-1], len(self.names)).index_add(
+                -1, self._index, values
+            )
+
+        least = sums((self._least * self.observed).square()) + 1e-300
+        return sums((self.observed - predictions).square()) + least

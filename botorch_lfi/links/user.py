@@ -5,8 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..prior import Prior
+from .constraints import constrained, validating
 from .measurement import Measurement
 
 Likelihood = Callable[..., Distribution | Tensor]
@@ -46,7 +46,7 @@ class UserLikelihood(Measurement):
     def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
         rows, points = f.flatten(0, -2), X.expand(*f.shape[:-1], -1).flatten(0, -2)
         # An emulated prediction can be one that the distribution refuses. That is no error.
-        with _validating(False):
+        with constrained():
             values = self._where_defined(rows, points).view(f.shape[:-1])
         return values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -63,7 +63,7 @@ class UserLikelihood(Measurement):
         # A prediction may be like the data, or a rate where they are 0, or a probability.
         for predictions in (near, near.abs() + share, share.expand_as(near)):
             try:
-                with _validating(True), torch.enable_grad():
+                with validating(), torch.enable_grad():
                     values = self._total(predictions.clone().requires_grad_(), X)
             except Exception as error:
                 errors.append(error)
@@ -88,22 +88,28 @@ class UserLikelihood(Measurement):
             f"{type(errors[-1]).__name__}: {str(errors[-1])[:300]}"
         ) from errors[-1]
 
-    def needs_positive(self, predictions: Tensor, X: Tensor) -> bool:
+    def refuses(self, predictions: Tensor, X: Tensor) -> bool:
         try:
-            with _validating(True):
-                return bool(self._total(-1 - predictions.abs(), X).isnan().all())
+            with validating():
+                self._total(predictions, X)
         except REFUSALS:
             return True
+        with constrained():
+            return bool(self._total(predictions, X).isnan().all())
 
     def sample(self, predictions: Tensor, X: Tensor) -> Tensor | None:
-        with _validating(False):
-            law = self._call(predictions, X)
-            draws = _sample_of(law, torch.Size())
-        return None if draws is None else draws[:, self._present].to(predictions)
+        data = torch.full_like(predictions, math.nan)
+        with constrained():
+            if not (valid := ~self._where_defined(predictions, X).isnan()).any():
+                return data
+            draws = _sample_of(self._call(predictions[valid], X[valid]), torch.Size())
+        return None if draws is None else data.index_put((valid,), draws[:, self._present].to(data))
 
     def chi_square(self, predictions: Tensor, X: Tensor) -> Tensor | None:
         """`p`, plus twice the nats by which the data are less likely than the law's own draws."""
-        with _validating(False):
+        with constrained():
+            if self._where_defined(predictions, X).isnan().any():
+                return torch.full_like(X[:, 0], math.inf)
             law = self._call(predictions, X)
             if (draws := _sample_of(law, torch.Size([REPLICATES]))) is None:
                 return None
@@ -137,7 +143,7 @@ class UserLikelihood(Measurement):
         return _promoted(law, X.dtype)
 
     def _where_defined(self, predictions: Tensor, X: Tensor) -> Tensor:
-        """NaN for the rows that it refuses even unchecked, as with a singular covariance."""
+        """NaN for the rows that it refuses by raising, as with a singular covariance."""
         try:
             return self._total(predictions, X)
         except _Unusable:
@@ -224,17 +230,3 @@ def _parameters_of(likelihood: Likelihood, prior: Prior) -> tuple[str, ...] | No
             f"Take (prediction, theta), or the prediction and any of {list(prior.all_names)}."
         )
     return None if not names and rest and rest[0].name == "theta" else names
-
-
-@contextmanager
-def _validating(wanted: bool) -> Iterator[None]:
-    """Sets whether distributions check their arguments, and then puts it back.
-
-    The user's function builds them, and torch has no switch but the global one.
-    """
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(wanted)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)

@@ -2,26 +2,46 @@
 
 from __future__ import annotations
 
+import logging
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..data import Observation
 from ..design import Greedy
 from ..design.base import Design, Rule
 from ..design.rules import check_rule
+from ..diagnostics.track import TrackRecord
 from ..diagnostics.verdict import Check
+from ..inputs import check_size
+from ..models.building.factory import build_model
 from ..models.building.options import check_options
+from ..models.contract import Fit
+from ..models.fitting.refit import fitted, restored
 from ..posteriors.base import Posterior
 from ..prior import Prior
-from ..validation.labels import Data, arrange
-from ..validation.limits import check_size
-from ..validation.observed import Observation
+
+logger = logging.getLogger(__name__)
+
+
+class TrainingData(NamedTuple):
+    """What a model is built from."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+
+    def rows(self, rows: slice) -> TrainingData:
+        """Some of them."""
+        return TrainingData(
+            self.X[rows], self.Y[rows], None if self.Yvar is None else self.Yvar[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -132,11 +152,32 @@ class Method(ABC):
         for piece in (self.model, self.acquisition, *getattr(self.design, "rules", ())):
             check_options(piece)
 
-    def arrange(self, output: Data, source: str) -> np.ndarray:
-        """Unpacked outputs as an array, with any labels matched to those of the observed data."""
-        if self.observation is None:
-            return arrange(output, np.zeros(self.shape), source)
-        return self.observation.arrange(output, source)
+    def build_model(self, data: TrainingData, prior: Prior) -> Model:
+        """The unfitted model, given whatever its factory has a parameter for."""
+        return build_model(self.model, *data, getattr(self, "observed", None), prior)
+
+    def refitted(self, posterior: Posterior, data: TrainingData, fit: Fit) -> Posterior | None:
+        """A posterior like this one, of other data, from a past `fit` or none; if it can."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Those of the present model are the ones to give.
+                if not restored(model := self.build_model(data, posterior.prior), fit):
+                    model, _ = fitted(model, len(data.X), fit)
+                return self.build_posterior(model.eval(), posterior.prior).replaced(
+                    posterior.provenance
+                )
+        except Exception as error:
+            logger.warning("A second model could not be built (%r), so a check is left out.", error)
+            return None
+
+    def second_opinion(
+        self, posterior: Posterior, data: TrainingData, outputs: Callable[[], Tensor]
+    ) -> TrackRecord:
+        """Its track record, beside any other posterior that the data or their raw outputs give.
+
+        A model's own error bars take its hyperparameters, its noise law and its distance as right.
+        """
+        return posterior.provenance.track
 
     def _observe(self, observed: Any) -> Tensor:
         """Checks the observed summaries, expects outputs like them, and gives those not masked."""

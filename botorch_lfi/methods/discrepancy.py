@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,16 +18,20 @@ from ..design.candidates import explore
 from ..design.optimised import FEW_STEPS, Greedy, best_of
 from ..design.rules import acquisition_for
 from ..design.sampled import Widened
+from ..diagnostics.routes import no_rival, rival_agrees
+from ..diagnostics.track import TrackRecord
 from ..distances import Distance, Euclidean, Learned
+from ..inputs import MOST_OUTPUTS, as_tensor
 from ..models.adapters.stock import is_multimodal
+from ..models.contract import Fit
 from ..models.discrepancy import DiscrepancyGP
 from ..posteriors.base import Posterior
 from ..posteriors.discrepancy import DiscrepancyPosterior
 from ..posteriors.quantile import QuantilePosterior
 from ..prior import Prior
 from ..thresholds import Gaussian, Threshold, checked
-from ..validation.inputs import as_tensor
-from .base import Method, Score
+from .base import Method, Score, TrainingData
+from .summaries import Summaries
 
 __all__ = ["Discrepancy"]
 
@@ -131,6 +136,20 @@ class Discrepancy(Method):
     def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         default = QuantilePosterior if is_multimodal(model) else DiscrepancyPosterior
         return (self._posterior_class or default)(model, prior, self.threshold)
+
+    def second_opinion(
+        self, posterior: Posterior, data: TrainingData, outputs: Callable[[], Tensor]
+    ) -> TrackRecord:
+        """That of `Summaries`. A distance of the user's may be of outputs in no order."""
+        track, seen = posterior.provenance.track, self.observation
+        if seen is None or self.ragged or len(seen.values) > MOST_OUTPUTS:
+            return track
+        rival, check = Summaries(seen.values), no_rival()
+        if len(data.X) >= rival.initial_size(posterior.prior.dim):
+            other = rival.refitted(posterior, TrainingData(data.X, outputs(), None), Fit({}))
+            if other is not None and not other.checked()[1]:
+                check = rival_agrees(*map(float, posterior.beside([other]).distances()))
+        return replace(track, checks=(*track.checks, check))
 
 
 class _AmongDraws(Greedy):

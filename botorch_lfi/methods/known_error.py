@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..acquisition.log_likelihood import IMIQR
 from ..acquisition.summaries import SummaryVariance
+from ..data import Observation
 from ..design.base import Design, Memory, Rule, State
 from ..design.rules import acquisition_for
 from ..design.tempered import Tempered
@@ -17,7 +18,6 @@ from ..models.multioutput.predictions import PredictionGP
 from ..models.multioutput.repeats import count_repeats
 from ..models.summaries.model import SummaryGP
 from ..prior import Prior
-from ..validation.observed import Observation
 
 RESOLVED = 1.0  # In errors, over all the outputs: left-out misses that leave no room for noise.
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -11,12 +12,12 @@ from .. import synthetic
 from ..acquisition.log_likelihood import IMIQR
 from ..design.base import Chain, Design, Rule
 from ..design.search.local import LocalSearch
-from ..diagnostics.routes import gaussian_repeats, reproduced_by_repeats
+from ..diagnostics.routes import gaussian_repeats, redundant, reproduced_by_repeats
 from ..diagnostics.verdict import Check
+from ..inputs import as_count, as_variances
 from ..models.log_likelihood import LogLikelihoodGP
 from ..posteriors.log_likelihood import LogLikelihoodPosterior
 from ..prior import Prior
-from ..validation.inputs import as_count, as_variances
 from .base import Method, Score
 
 __all__ = ["LogLikelihood", "SyntheticLikelihood"]
@@ -129,4 +130,5 @@ class SyntheticLikelihood(_OnLogLikelihood):
     def output_checks(self, outputs: Sequence[Tensor]) -> list[Check]:
         observed = self.observed.to(outputs[0])
         names = self.observation.names if self.observation else ()
-        return [reproduced_by_repeats(outputs, observed, names), gaussian_repeats(outputs, names)]
+        found = [reproduced_by_repeats(outputs, observed, names), gaussian_repeats(outputs, names)]
+        return found + redundant(torch.cat(list(outputs)), names)

@@ -11,16 +11,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.log_likelihood import IMIQR
+from ..data import Observation
 from ..design.base import Design, Rule
 from ..design.tempered import Tempered
+from ..inputs import check_length
 from ..links.errors import as_names, measurement, require_one_error_model, simulated_columns
 from ..links.user import Likelihood, UserLikelihood
 from ..models.multioutput.inputs import as_error_of
 from ..models.multioutput.predictions import PredictionGP
 from ..posteriors.predictions import PredictionPosterior
 from ..prior import Prior
-from ..validation.limits import check_length
-from ..validation.observed import Observation
 from .base import Method, Score
 
 __all__ = ["Predictions"]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,18 +11,23 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..acquisition.summaries import SummaryVariance
+from ..data import Observation
 from ..design import Greedy
 from ..design.base import Design, Rule
+from ..diagnostics.routes import halves_agree
+from ..diagnostics.track import TrackRecord, root_mean_square
+from ..diagnostics.uncertainty import UNKNOWN
+from ..inputs import check_length
+from ..models.contract import Fit
 from ..models.multioutput.inputs import as_error_of
 from ..models.multioutput.predictions import PredictionGP
 from ..models.summaries.model import SummaryGP
+from ..posteriors.base import Posterior
 from ..posteriors.predictions import PredictionPosterior
 from ..posteriors.summaries import SummaryPosterior
 from ..prior import Prior
-from ..validation.limits import check_length
-from ..validation.observed import Observation
 from . import known_error
-from .base import Method, Score
+from .base import Method, Score, TrainingData
 
 __all__ = ["Summaries"]
 
@@ -82,3 +88,18 @@ class Summaries(Method):
 
     def initial_size(self, dim: int) -> int:
         return super().initial_size(dim) + 2 * min(len(self.observed), MOST_INITIAL) + 10
+
+    def second_opinion(
+        self, posterior: Posterior, data: TrainingData, outputs: Callable[[], Tensor]
+    ) -> TrackRecord:
+        """A half's estimate differs from the whole's by as much as that does from the truth."""
+        track, exact = posterior.provenance.track, isinstance(posterior, PredictionPosterior)
+        if exact or len(data.X) < 2 * self.initial_size(posterior.prior.dim):
+            return track
+        fits = [self.refitted(posterior, data.rows(slice(k, None, 2)), Fit({})) for k in (0, 1)]
+        if len(halves := [half for half in fits if half is not None]) < 2:
+            return track
+        densities = posterior.beside(halves)
+        shifts = (densities.shifts[0] / densities.moments()[1]).nan_to_num(UNKNOWN)
+        check = halves_agree(*(float(each.mean()) for each in densities.distances()))
+        return replace(track, scatter=root_mean_square(shifts), checks=(*track.checks, check))

@@ -10,8 +10,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..priors.box import Box
-from ..validation.inputs import require_instance
+from ..inputs import require_instance
+from ..prior.box import Box
 from .adapters.single_task import refuse_stock_parts
 from .building.data import search_box, training_set
 from .exact import ExactSurrogate

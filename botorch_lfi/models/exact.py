@@ -15,11 +15,11 @@ from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
+from ..inputs import as_column, as_matrix
 from ..numerics.objectives import marginal_likelihood
 from ..numerics.threads import threads_for
 from ..prior import Prior
-from ..priors.box import Box
-from ..validation.inputs import as_column, as_matrix
+from ..prior.box import Box
 from .adapters.single_task import SingleTaskModel
 from .building.data import grid_of
 from .building.evaluations import Evaluations
@@ -28,7 +28,7 @@ from .fitting.objective import Marginal, frozen, not_moving
 from .fitting.schedule import finish, keep_up, search
 from .parts.categories import Categories
 from .parts.hyperpriors import free_parameters, log_hyperprior, register_hyperparameter
-from .parts.kernels import SquaredExponential, SurrogateKernel
+from .parts.kernels import SquaredExponential, SurrogateKernel, require_inputs
 from .parts.means import Trend
 from .parts.noise import placeholder
 from .parts.noise_sources import GivenNoise, KnownNoise, LearnedNoise, Noise
@@ -82,8 +82,10 @@ class ExactSurrogate(SingleTaskModel, Surrogate):
         if grid.categorical:
             kernel.categories = Categories(grid.categorical, X.shape[-1])
         box = input_transform.box if isinstance(input_transform, Frame) else input_transform
+        if isinstance(box, Box):  # Another transform may change the number of inputs.
+            require_inputs(kernel.base_kernel, X.shape[-1])
         if grid and isinstance(box, Box):  # A saved one has none.
-            box.grid = grid
+            box.grid = box.spacing = grid
         super().__init__(
             X,
             Y[:, None],

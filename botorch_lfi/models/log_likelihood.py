@@ -15,9 +15,9 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..priors.box import Box
-from ..validation.inputs import as_tensor, require_instance
-from ..validation.labels import rows_like
+from ..data import rows_like
+from ..inputs import as_tensor, require_instance
+from ..prior.box import Box
 from .adapters.single_task import refuse_stock_parts
 from .building.data import search_box, training_set
 from .contract import Fit, Focus

@@ -3,11 +3,14 @@
 BoTorch, pyro and torch's distributions draw from torch's global generator, so we borrow it.
 """
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
+
+from .generators import seed_globals
 
 
 def derive(seed: int, *keys: int) -> int:
@@ -26,6 +29,23 @@ def seeded(seed: int | None) -> Iterator[None]:
             if gpus:
                 torch.cuda.manual_seed_all(seed)
         yield
+
+
+@contextmanager
+def seeded_globals(seed: int | None) -> Iterator[None]:
+    """`seeded`, for NumPy's and Python's global generators too, which a user's code may use."""
+    states = np.random.get_state(), random.getstate()
+    idle_gpu, first = not torch.cuda.is_initialized(), torch.initial_seed()
+    try:
+        with seeded(None):
+            if seed is not None:
+                seed_globals(seed)
+            yield
+    finally:
+        np.random.set_state(states[0])
+        random.setstate(states[1])
+        if idle_gpu and torch.cuda.is_available():  # It had no state to keep, only a seed.
+            torch.cuda.manual_seed_all(first)
 
 
 def next_seed() -> int:

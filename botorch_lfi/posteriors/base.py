@@ -21,10 +21,10 @@ from ..diagnostics.predictive import Predictive
 from ..diagnostics.summary import Summary
 from ..diagnostics.uncertainty import DensityDraws
 from ..diagnostics.verdict import Check, Diagnostics, Verdict
+from ..inputs import optional
 from ..numerics.seeding import derive, seeded
 from ..numerics.threads import threads_for
 from ..storage import saving
-from ..validation.extras import optional
 from .density import Provenance
 from .export import inference_data, joined
 from .uncertain import UncertainDensity
@@ -143,8 +143,8 @@ class Posterior(UncertainDensity):
         """The first three arguments of `Calibration.of`."""
         raise TypeError(
             f"A {type(self).__name__} knows the likelihood of the observed data alone, so no run "
-            "can stand in for them. If the simulator returns summaries, open the journal with "
-            "Summaries(observed), and check that posterior."
+            "can stand in for them. If the simulator returns summaries, the posterior of "
+            "Summaries(observed) can be checked, but that says nothing of this one."
         )
 
     def to_pandas(self, n: int = 4000, *, seed: int | None = None) -> Any:

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..diagnostics import checks
 from ..diagnostics.summary import FailedEvaluations
 from ..diagnostics.track import TrackRecord
+from ..inputs import as_count
 from ..models.adapters.stock import predictor_of
 from ..models.predictor import Predictor
 from ..models.regions.feasibility import Feasibility
@@ -26,7 +27,6 @@ from ..prior import Prior, prior_for
 from ..sampling.ascent import peak
 from ..sampling.mcmc import Chains, Population, Sampler, run_chains
 from ..sampling.smc import Particles, Target, temper
-from ..validation.inputs import as_count
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..diagnostics.routes import bell_shape
 from ..diagnostics.verdict import Check
+from ..inputs import as_tensor
 from ..links.base import GivenNoise, Link
 from ..models.adapters.stock import is_multimodal
-from ..validation.inputs import as_tensor
 from .pointwise import PointwisePosterior
 from .thresholded import ThresholdPosterior
 

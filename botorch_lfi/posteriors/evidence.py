@@ -50,12 +50,6 @@ def evidence(
             "so it is too low. Run with a larger budget, since a study grows the box.",
             stacklevel=4,
         )
-    if prior.drifting:
-        warnings.warn(
-            f"The prior's draws of {', '.join(prior.drifting)} do not follow its density, so its "
-            "constant, and with it the evidence, may be wrong. Make the two agree.",
-            stacklevel=4,
-        )
     return Evidence(value, math.hypot(model_error, error, prior_error, missed), log_prior_mass)
 
 

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from ..diagnostics.predictive import Predictive
 from ..diagnostics.verdict import Diagnostics
+from ..inputs import as_count, optional
 from ..prior import Prior
 from ..sampling.mcmc import Chains
-from ..validation.extras import optional
-from ..validation.inputs import as_count
 
 
 def joined(chains: Chains, count: int) -> Chains:

@@ -9,8 +9,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..inputs import require_instance
 from ..links.base import Link
-from ..validation.inputs import require_instance
 from .base import Posterior
 
 __all__ = ["LinkedPosterior"]

@@ -7,6 +7,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from .. import gp
+from ..data import Observation
 from ..diagnostics.summary import FailedEvaluations
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.verdict import Check
+from ..inputs import Device, as_device, as_file
 from ..models.adapters.stock import predictor_of
 from ..models.building.factory import build_model
 from ..models.contract import Surrogate, unwrapped
@@ -32,13 +35,11 @@ from ..models.summaries.model import SummaryGP
 from ..models.transforms.frame import Frame
 from ..models.transforms.warps import CoreCompression, Warp
 from ..prior import Prior
-from ..priors.box import Box
+from ..prior.box import Box
 from ..storage.migration import upgraded
 from ..storage.recipes import decoded
 from ..storage.saving import FORMAT, VERSION, probes
 from ..thresholds import Gaussian
-from ..validation.inputs import Device, as_device, as_file
-from ..validation.observed import Observation
 from .base import Posterior, Provenance
 from .discrepancy import DiscrepancyPosterior
 from .log_likelihood import LogLikelihoodPosterior
@@ -140,13 +141,14 @@ def _assemble(
         spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]
         spec = blocks[0] if len(blocks) == 1 else spec
     prior = Prior(spec, record["support"], record["names"], periodic=record.get("periodic"))
+    prior.grid = replace(prior.grid, even=record["even"])
     if record.get("fixed"):
-        prior = prior.holding(record["all_names"], dict(record["fixed"]))
+        prior.all_names, prior.fixed = tuple(record["all_names"]), dict(record["fixed"])
     # The box of a periodic parameter is the turn that the model was fitted in.
     prior = (
         prior.to(device).turned(record["box"][0]) if record.get("periodic") else prior.to(device)
     )
-    prior.box = Box(record["box"], record["logarithmic"])
+    prior.box = Box(record["box"], record["logarithmic"], spacing=prior.grid)
     # A model knows which parameters are discrete only from its prior.
     models = {model.__name__: partial(model, prior=prior) for model in _MODELS if prior.grid}
     model = _fitted(decoded(stored["model"], device, _PARTS | models), factory, prior)

@@ -15,7 +15,6 @@ from ..diagnostics.verdict import Check
 from ..links.measurement import Measurement, UnknownError
 from ..models.multioutput.implied import ImpliedPredictor
 from ..models.multioutput.predictions import PredictionGP
-from ..models.predictor import in_chunks
 from ..numerics.seeding import derive, seeded
 from .base import Posterior
 
@@ -66,14 +65,18 @@ class PredictionPosterior(Posterior):
         whole = flat.new_full(present.shape, torch.nan).masked_scatter(present, flat)
         return whole.view(*X.shape[:-1], *seen.shape)
 
-    def error_level(self, n: int = 4000, *, seed: int | None = None) -> Tensor:
-        """`n` draws of the errors' standard deviation, if no likelihood and no noise were given."""
+    def error_level(self, n: int = 4000, *, seed: int | None = None) -> Tensor | dict[str, Tensor]:
+        """`n` draws of the errors' standard deviation, if no likelihood and no noise were given.
+
+        If several series have a level each, it gives a dict by their names.
+        """
         if not isinstance(self.model.link, UnknownError):
             raise ValueError(
                 "The error level was not left to be inferred. Read it from noise=, or from the "
                 "parameters that your likelihood takes."
             )
-        return self._levels(self.sample(n, seed=seed), self._calls if seed is None else seed)
+        levels = self._levels(self.sample(n, seed=seed), self._calls if seed is None else seed)
+        return levels if len(levels) > 1 else levels.popitem()[1]
 
     def log_evidence(self) -> Evidence:
         if isinstance(self.link, UnknownError):
@@ -98,7 +101,9 @@ class PredictionPosterior(Posterior):
     def _held_out_likelihoods(self) -> tuple[Tensor, Tensor, Tensor]:
         """A run can be measured many times. Each point's outputs are as the others predict them."""
         predictor = self.predictor
-        rows = held_out(predictor.incumbent.excess == 0)
+        rows = held_out(
+            (predictor.incumbent.excess == 0) & predictor.incumbent.log_likelihoods.isfinite()
+        )
         X, Y = predictor.incumbent.X[rows], predictor.train_Y[rows]
         truths = torch.arange(len(X), device=X.device).repeat(MOST // len(X))
         if (data := self.measured(Y[truths], X[truths])) is None:
@@ -150,7 +155,8 @@ class PredictionPosterior(Posterior):
 
     def _repeats(self) -> list[Check]:
         repeats = self.model.repeats
-        return [checks.deterministic(repeats, self.model.nuisance)] if repeats.tried else []
+        found = checks.deterministic(repeats, self.model.nuisance, self.model.link)
+        return [found] if repeats.tried else []
 
     @torch.no_grad()
     def _match(self) -> list[Check]:
@@ -169,13 +175,19 @@ class PredictionPosterior(Posterior):
         alike = checks.uncorrelated(
             self.link.observed, replicates, seen.present.reshape(seen.shape)
         )
-        if misfit is None:
-            return [checks.error_level(self._levels(X.repeat(4, 1), 0)), *alike]
+        draws = self.predictor.predict(self._points(X[: checks.DRAWS]))
+        varies = (self.model.train_Y != self.model.train_Y[0]).any(0)
+        sizes = checks.of_one_size(self.link, prediction[0], draws, varies, seen)
+        if isinstance(self.link, UnknownError):
+            guessed = [seen.names[j] for j in self.link.guessed]
+            return [*sizes, checks.error_level(self._levels(X.repeat(4, 1), 0), guessed), *alike]
+        assert misfit is not None
         match = checks.fits(float(misfit), self.model.num_outputs)
-        return [match, *alike] if match.passed else [match]
+        return [match, *sizes, *(alike if match.passed else [])]
 
-    def _levels(self, X: Tensor, key: int) -> Tensor:
+    def _levels(self, X: Tensor, key: int) -> dict[str, Tensor]:
         link, predict = self.link, self.predictor.predict
         assert isinstance(link, UnknownError)
         with seeded(derive(self.provenance.seed, key, 7)):
-            return in_chunks(lambda x: link.levels(predict(x)), X, LEVELS_AT_ONCE)
+            levels = torch.cat([link.levels(predict(x)) for x in X.split(LEVELS_AT_ONCE)])
+        return dict(zip(link.names, levels.T, strict=True))

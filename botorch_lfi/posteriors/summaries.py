@@ -72,7 +72,9 @@ class SummaryPosterior(Posterior):
         model = observing(model, observed)
         super().__init__(model, prior)
         p = model.num_outputs
-        self.summary_names = tuple(names or model.labels or (f"summary{j + 1}" for j in range(p)))
+        self.summary_names = tuple(
+            names or model.layout.names or (f"summary{j + 1}" for j in range(p))
+        )
         if len(self.summary_names) != p:
             raise ValueError(f"names={names!r:.60}. Pass one for each of the {p} summaries.")
 
@@ -203,7 +205,7 @@ class SummaryPosterior(Posterior):
             passed,
             f"{found}: near the posterior, left-out outputs miss by {share:.1%} of their spread.",
             "A deterministic simulator leaves the posterior no width. Give the variance of the "
-            "measurement error, as Summaries(observed, noise=...).",
+            "measurement error, as Predictions(observed, noise=...); the journal's runs serve it.",
             grave=not passed,
         )
 
@@ -239,7 +241,7 @@ def observing(model: Any, observed: Any) -> SummaryGP:
     if observed is None:
         return model
     twin = copy.deepcopy(model)
-    twin.observed = as_observed(observed, model.train_Y, model.labels)
+    twin.observed = as_observed(observed, model.train_Y, model.layout)
     twin.adapt()
     # Its components, and the branch that it models, are those of the data that it was fitted to.
     if twin.reduction.active or twin.branch.strays(twin.observed[None]).any():

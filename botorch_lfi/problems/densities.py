@@ -6,7 +6,7 @@ import numpy as np
 
 import botorch_lfi as lfi
 
-from ..estimate import Estimate
+from ..data import Estimate
 from .problem import Array, Problem, Rng
 from .reference import on_grid
 

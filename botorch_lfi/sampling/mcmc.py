@@ -13,8 +13,7 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..validation.extras import optional
-from ..validation.inputs import as_count
+from ..inputs import as_count, optional
 from .moves import CYCLE, LogDensity, Moves, accepts
 from .smc import Particles, Target
 

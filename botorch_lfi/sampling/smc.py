@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..prior import Prior
-from ..priors.box import Box
-from ..priors.scales import ScaledBox
+from ..prior.box import Box, ScaledBox
 from .mixture import NEGLIGIBLE, Mixture
 from .moves import LogDensity, Moves, accepts
 

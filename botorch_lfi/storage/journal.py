@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import errno
-import math
-import os
+import json
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import filelock
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..priors.names import spellings
+from ..data import same
+from .files import append_to_file, decoded, replace_file
 from .ledger import ClashError, Event, Ledger, plain
-from .records import ChangedError, RecordFile, opening_of
 
 FORMAT, VERSION = "botorch_lfi journal", 1
-READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
-AGREEMENT = 1e-6  # Of a width. Limits that have been through float32 differ by less.
+READ_ONLY = errno.EACCES, errno.EPERM, errno.EROFS
 OPENING = 2**20  # The bytes in which a journal shows its header or an event.
+TAIL = 256  # The last bytes that were read, by which a file that was saved again is noticed.
+COUNTS = "id", "repeat", "repeats", "count", "finished", "step"
 # Either will do, since a journal that no longer opens still holds results.
-_MARK = re.compile(rf'"format"\s*:\s*"{FORMAT}"|"event"\s*:\s*"(batch|result|failure)"')
+_MARK = re.compile(rf'"format"\s*:\s*"{FORMAT}"|"event"\s*:\s*"(batch|result|failure)"'.encode())
+_WORD = re.compile(r"\S")
+_DECODER = json.JSONDecoder(parse_constant=str)  # A bare NaN is read as we would have written it.
 
 
 class JournalError(ValueError):
@@ -52,40 +53,81 @@ class Header:
     fixed: dict[str, float] = field(default_factory=dict)
     choices: dict[str, dict[str, float]] = field(default_factory=dict)
 
+    @classmethod
+    def read(cls, record: Event, path: Path) -> Header:
+        if record["format"] != FORMAT:
+            raise ValueError
+        if float(record["version"]) > VERSION:
+            raise JournalError(
+                f"{path} has format version {record['version']}, and this botorch_lfi reads up to "
+                f"{VERSION}. Upgrade botorch_lfi."
+            )
+        support = np.array(record["support"], dtype=float).reshape(2, len(record["names"]))
+        fixed = {name: float(value) for name, value in record.get("fixed", {}).items()}
+        names, summaries = tuple(record["names"]), tuple(record.get("summaries", ()))
+        return cls(names, support, int(record["seed"]), summaries, fixed, record.get("choices", {}))
+
     def record(self) -> Event:
         """What the file holds."""
         record = {"format": FORMAT, "version": VERSION} | plain(vars(self))
         return {key: value for key, value in record.items() if value not in ([], {})}
 
-    def summary_order(self, wanted: Header, source: object) -> list[int] | None:
-        """Where each of the `wanted` summaries is among these; `None` if they go by position."""
-        if self.summaries == wanted.summaries or not set(self.summaries) & set(wanted.summaries):
-            return None
-        if set(self.summaries) != set(wanted.summaries):
-            raise JournalError(
-                f"{source} holds the summaries {list(self.summaries)}, not "
-                f"{list(wanted.summaries)}. Give observed the same names, or pass another path."
-            )
-        return [self.summaries.index(name) for name in wanted.summaries]
+    def has_support_of(self, other: Header) -> bool:
+        """Whether the two differ by no more than float32 does."""
+        widths = np.nan_to_num(np.diff(other.support, axis=0), posinf=1) / 100
+        return bool(same(self.support, other.support, widths).all())
 
-    def check_fixed(self, wanted: Header, source: object) -> None:
-        """Refuses results that were simulated with other fixed values, or other choices."""
+    def places_of(self, ours: Header, path: Path) -> tuple[list[int], list[int] | None]:
+        """Where `ours` finds its parameters among these, and its summaries if they have moved.
+
+        It refuses results of another simulator, other fixed values or other choices.
+        """
+        names = self.names
+        if len(names) == len(ours.names) and self.has_support_of(ours):  # It may only number them.
+            pairs = zip(names, ours.names, strict=True)
+            names = tuple(
+                new if re.fullmatch(r"theta\d+", old) and old not in ours.names else old
+                for old, new in pairs
+            )
+        if sorted(names) != sorted(ours.names):
+            raise JournalError(
+                f"{path} is a journal of the parameters {list(self.names)}, not "
+                f"{list(ours.names)}. Use the same names, or another path."
+            )
         for name, stored in self.choices.items():
-            if not stored.items() <= wanted.choices.get(name, {}).items():
+            if not stored.items() <= ours.choices.get(name, {}).items():
                 raise JournalError(
-                    f"{source} was simulated with the choices {list(stored)} for {name}. List "
-                    "them in that order, or pass another path."
+                    f"{path} was simulated with the choices {list(stored)} for {name}. List them "
+                    "in that order, or pass another path."
                 )
         for name, value in self.fixed.items():
-            if not _agree(value, wanted.fixed.get(name, value), math.inf):
+            if not same(value, ours.fixed.get(name, value)):
                 raise JournalError(
-                    f"{source} was simulated with {name} fixed at {value!r}, not "
-                    f"{wanted.fixed[name]!r}. Fix it at that value, or pass another path."
+                    f"{path} was simulated with {name} fixed at {value!r}, not "
+                    f"{ours.fixed[name]!r}. Fix it at that value, or pass another path."
                 )
+        columns = [names.index(name) for name in ours.names]
+        if self.summaries == ours.summaries or not (self.summaries and ours.summaries):
+            return columns, None
+        if set(self.summaries) != set(ours.summaries):
+            raise JournalError(
+                f"{path} holds the summaries {list(self.summaries)!r:.200}, not "
+                f"{list(ours.summaries)!r:.200}. "
+                "Give observed the same names, or pass another path."
+            )
+        places = {name: j for j, name in enumerate(self.summaries)}
+        return columns, [places[name] for name in ours.summaries]
 
 
 class Journal:
-    """The history of a study that keeps no file."""
+    """The history of a study that keeps no file.
+
+    Attributes:
+        header: The study's.
+        seed: That with which the journal was begun.
+    """
+
+    path: Path | None = None
 
     def __init__(self, header: Header) -> None:
         self.header, self.ledger, self.seed = header, Ledger(len(header.names)), header.seed
@@ -94,13 +136,9 @@ class Journal:
         """Takes in what other processes have written."""
 
     def append(self, events: Sequence[Event]) -> None:
-        """Records the events, and applies them to the ledger."""
+        """Records the events, and applies them to the ledger. With none, it checks that it can."""
         for event in events:
             self.ledger.apply(plain(event))
-
-    def require_writable(self) -> None:
-        """Raises now what `append` would raise after the work was done."""
-        self.append([])
 
     def writing(self) -> AbstractContextManager[None]:
         """Catches up, and keeps other writers waiting for the length of the block."""
@@ -111,93 +149,60 @@ class Journal:
         return nullcontext()
 
 
-def read_journal(path: str | os.PathLike[str]) -> tuple[Header, Ledger]:
-    """What a journal holds now. It takes no lock and writes nothing, so a run may be under way."""
-    file = RecordFile(Path(path).expanduser())
-    file.path.stat()  # A missing file is an error here, and not an empty journal.
-    with _reading(file):
-        records = file.unread()
-        header = _header_of(next(records, {}), file.path)
-        ledger = Ledger(len(header.names))
-        for record in records:
-            ledger.apply(_event_of(record))
-    return header, ledger
-
-
-def protect_journal(path: Path) -> None:
-    """Refuses to let a file be written over if it holds a journal, even a damaged one."""
-    if path.is_file() and path.stat().st_size and _MARK.search(opening_of(path, OPENING)):
-        raise JournalError(
-            f"{path} holds a study's journal, and writing there would destroy its evaluations. "
-            "Pass another path, or move the journal."
-        )
-
-
 class FileJournal(Journal):
     """The ledger learns of every event by reading it back, so it never differs from the file.
 
-    `header` is the study's, and the ledger has the summaries in its order, whatever the file's.
+    It has the summaries in the order of the study's `header`, whatever the file's.
     """
+
+    path: Path
 
     def __init__(self, path: Path, header: Header) -> None:
         super().__init__(header)
-        self.path = path.resolve()
-        self._file = RecordFile(self.path)
+        self.path, self._lines = path.resolve(), _Lines(path.resolve())
         self._order: list[int] | None = None
         self.catch_up()
-        if self._file.count == 0:
+        if self._lines.count == 0:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.writing():
-                if self._file.count == 0:
-                    self.append([header.record()])
+                self.append([] if self._lines.count else [header.record()])
 
     def catch_up(self) -> None:
-        with _reading(self._file):
-            for record in self._file.unread():
-                if self._file.count == 0:
-                    self._accept(_header_of(record, self.path))
+        with self._lines.reading() as records:
+            for record in records:
+                if self._lines.count == 0:
+                    self._accept(Header.read(record, self.path))
                 else:
-                    self.ledger.apply(_reordered(_event_of(record), self._order))
-            # A first line with no end is given up only if it is the start of one of our headers.
-            start, torn = f'{{"format":"{FORMAT}","version":{VERSION},', self._file.torn
-            if self._file.count == 0 and torn[: len(start)] != start[: len(torn)]:
-                raise ValueError
+                    self.ledger.apply(_reordered(record, self._order))
 
     def append(self, events: Sequence[Event]) -> None:
-        order = self._order and np.argsort(self._order).tolist()
-        records = [_reordered(plain(event), order) for event in events]
+        back = self._order and np.argsort(self._order).tolist()
         try:
-            with self._write_lock().acquire(poll_interval=0.01):
+            with self._lock("write").acquire(poll_interval=0.01):
                 self.catch_up()
-                self._file.append(records)
+                self._lines.append([_reordered(plain(event), back) for event in events])
                 self.catch_up()
         except OSError as error:
-            remedy = (
-                "The study has more to record; copy the journal to a folder that you may write to"
-                if error.errno in READ_ONLY
-                else "The journal keeps all that was written before; make room, and run again"
-            )
+            remedy = "The journal keeps all that was written before; make room, and run again"
+            if error.errno in READ_ONLY:
+                remedy = "The study has more to record; copy the journal to a folder that you own"
             raise OSError(error.errno, f"{error.strerror}. {remedy}", str(self.path)) from error
 
     def writing(self) -> AbstractContextManager[None]:
-        return self._holding(self._write_lock(), timeout=-1)
+        return self._holding("write", timeout=-1)
 
     def running(self) -> AbstractContextManager[None]:
-        return self._holding(filelock.FileLock(self._lock_file("run")), timeout=0)
+        return self._holding("run", timeout=0)
 
-    def _write_lock(self) -> filelock.BaseFileLock:
-        return filelock.FileLock(self._lock_file("write"), is_singleton=True)
-
-    def _lock_file(self, purpose: str) -> str:
-        name = f"{self.path}.{purpose}.lock"
-        protect_journal(Path(name))  # Taking a lock empties its file.
-        return name
+    def _lock(self, purpose: str) -> filelock.BaseFileLock:
+        protect_journal(file := Path(f"{self.path}.{purpose}.lock"))  # Taking a lock empties it.
+        return filelock.FileLock(file, is_singleton=purpose == "write")
 
     @contextmanager
-    def _holding(self, lock: filelock.BaseFileLock, timeout: float) -> Iterator[None]:
+    def _holding(self, purpose: str, timeout: float) -> Iterator[None]:
         with ExitStack() as stack:
             try:
-                stack.enter_context(lock.acquire(timeout, poll_interval=0.01))
+                stack.enter_context(self._lock(purpose).acquire(timeout, poll_interval=0.01))
             except filelock.Timeout:
                 raise JournalError(
                     f"Another process is running the study in {self.path}. Wait for it to end, or "
@@ -210,20 +215,19 @@ class FileJournal(Journal):
             yield
 
     def _accept(self, stored: Header) -> None:
-        ours = self.header
-        if stored.names not in spellings(ours.names):
+        ours, anew = self.header, "pass a new path, and take this one in with study.merge(path)"
+        columns, self._order = stored.places_of(ours, self.path)
+        if columns != sorted(columns):
             raise JournalError(
-                f"{self.path} is a journal of the parameters {list(stored.names)}, not "
-                f"{list(ours.names)}. Pass the same names in the same order, or another path."
+                f"{self.path} has the parameters in the order {list(stored.names)}. Keep that "
+                f"order; or {anew}."
             )
-        stored.check_fixed(ours, self.path)
-        if more := [name for name, own in stored.choices.items() if own != ours.choices[name]]:
+        for name in (name for name, own in stored.choices.items() if own != ours.choices[name]):
             raise JournalError(
-                f"{self.path} has only the choices {list(stored.choices[more[0]])} for {more[0]}. "
-                "To add others, pass a new path, and take this one in with study.merge(path)."
+                f"{self.path} has only the choices {list(stored.choices[name])} for {name}. To add "
+                f"others, {anew}."
             )
-        self._order = stored.summary_order(ours, self.path)
-        if not _agree(stored.support, ours.support, np.diff(ours.support, axis=0)):
+        if not stored.has_support_of(ours):
             warnings.warn(
                 f"{self.path} was begun with the support {stored.support.tolist()}, and the prior "
                 f"now has {ours.support.tolist()}. Its evaluations are kept.",
@@ -232,68 +236,26 @@ class FileJournal(Journal):
         self.seed = stored.seed
 
 
-def _agree(stored: ArrayLike, wanted: ArrayLike, widths: ArrayLike) -> bool:
-    """Whether they differ only by rounding. Without a finite width, none above 1 is assumed."""
-    scales = np.where(np.isfinite(widths), widths, np.minimum(np.abs(wanted), 1))
-    return bool(np.isclose(stored, wanted, rtol=0, atol=AGREEMENT * scales).all())
+def read_journal(path: Path) -> tuple[Header, Ledger]:
+    """What a journal holds now. It takes no lock and writes nothing, so a run may be under way."""
+    path.stat()  # A missing file is an error here, and not an empty journal.
+    with _Lines(path).reading() as records:
+        header = Header.read(next(records, {}), path)
+        ledger = Ledger(len(header.names))
+        for record in records:
+            ledger.apply(record)
+    return header, ledger
 
 
-@contextmanager
-def _reading(file: RecordFile) -> Iterator[None]:
-    """Turns whatever is wrong with the record being read into a `JournalError`."""
-    try:
-        yield
-    except JournalError:
-        raise
-    except ChangedError:
-        raise JournalError(
-            f"{file.path} was cut, changed or removed while in use. Open the study anew."
-        ) from None
-    except ClashError as error:
-        raise JournalError(
-            f"{file.path} seems to be two journals joined: at line {file.line()}, {error}. Keep "
-            "each in a file of its own, open one, and take in the other with study.merge(path)."
-        ) from None
-    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-        if file.count == 0:
-            raise JournalError(
-                f"{file.path} is not a journal, or is damaged at line 1. A journal has one JSON "
-                "object a line, the header first, and no brackets around them. Pass another path."
-            ) from None
-        raise JournalError(
-            f"{file.path} is damaged at line {file.line()} ({error!r:.120}). Mend or delete that "
-            "line; the file has been left as it was."
-        ) from None
-
-
-def _header_of(record: Event, path: Path) -> Header:
-    if record["format"] != FORMAT:
-        raise ValueError
-    if float(record["version"]) > VERSION:
-        raise JournalError(
-            f"{path} has format version {record['version']}, and this botorch_lfi reads up to "
-            f"{VERSION}. Upgrade botorch_lfi."
-        )
-    names = tuple(record["names"])
-    return Header(
-        names,
-        np.array(record["support"], dtype=float).reshape(2, len(names)),
-        int(record["seed"]),
-        tuple(record.get("summaries", ())),
-        {name: float(value) for name, value in record.get("fixed", {}).items()},
-        {
-            name: {str(label): float(number) for label, number in numbers.items()}
-            for name, numbers in record.get("choices", {}).items()
-        },
-    )
-
-
-def _event_of(record: Event) -> Event:
-    if record.get("format") == FORMAT:
-        raise ClashError("there is a second header")
-    # A script that goes through a table writes 3 as 3.0.
-    counts = ("id", "repeat", "repeats", "count", "finished", "step")
-    return record | {key: int(record[key]) for key in counts if key in record}
+def protect_journal(path: Path) -> None:
+    """Refuses to let a file be written over if it holds a journal, even a damaged one."""
+    if path.is_file() and path.stat().st_size:
+        with open(path, "rb") as file:
+            if _MARK.search(file.read(OPENING).replace(b"\0", b"")):
+                raise JournalError(
+                    f"{path} holds a study's journal, and writing there would destroy its "
+                    "evaluations. Pass another path, or move the journal."
+                )
 
 
 def _reordered(event: Event, order: list[int] | None) -> Event:
@@ -301,3 +263,108 @@ def _reordered(event: Event, order: list[int] | None) -> Event:
         return event
     rows = [[row[j] for j in order] if len(row) == len(order) else row for row in event["output"]]
     return event | {"output": rows}
+
+
+class _Lines:
+    """A file of JSON objects that grows at its end. Each is given out once.
+
+    Attributes:
+        count: How many have been.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.count, self._last = path, 0, dict[str, object]()
+        # How far the file is known to be whole lines of UTF-8: the bytes, the objects, its `TAIL`.
+        self._known = 0, 0, b""
+        self._text, self._at = "", 0  # What follows that, and where its first unread object is.
+
+    @contextmanager
+    def reading(self) -> Iterator[Iterator[Event]]:
+        """The new objects. Whatever is wrong with one becomes a `JournalError`."""
+        try:
+            yield self._unread()
+        except JournalError:
+            raise
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+            fault = f"is damaged at line {self._line()} ({error!r:.120}). Mend or delete that line."
+            if isinstance(error, ClashError):
+                fault = (
+                    f"seems to be two journals joined: at line {self._line()}, {error}. Keep each "
+                    "in a file of its own, and take in the other with study.merge(path)."
+                )
+            elif self.count == 0:
+                fault = (
+                    "is not a journal, or is damaged at line 1. A journal has one JSON object a "
+                    "line, the header first, and no brackets around them. Pass another path."
+                )
+            raise JournalError(f"{self.path} {fault}") from None
+
+    def append(self, records: Sequence[Event]) -> None:
+        """Writes all of them or none. The caller holds the lock, and has read to the end."""
+        if self._text:  # It ends in a torn line, or has been saved in another form.
+            kept, torn = self._text[: self._at].rstrip(), self._text[self._at :]
+            if torn:
+                append_to_file(aside := Path(f"{self.path}.torn"), f"{torn}\n".encode())
+                warnings.warn(
+                    f"Line {self._line()} of {self.path} was cut short, and has been moved to "
+                    f"{aside.name}.",
+                    stacklevel=2,
+                )
+            start = self.path.read_bytes()[: self._known[0]]
+            replace_file(self.path, start + (kept and f"{kept}\n").encode())
+        lines = (json.dumps(record, allow_nan=False, separators=(",", ":")) for record in records)
+        append_to_file(self.path, "".join(f"{line}\n" for line in lines).encode())
+
+    def _unread(self) -> Iterator[Event]:
+        size, number, tail = self._known
+        data = b""
+        with suppress(FileNotFoundError), open(self.path, "rb") as file:
+            file.seek(size - len(tail))
+            if file.read(len(tail)) != tail:  # It has been saved again, so all may have moved.
+                size, number, tail = self._known = file.seek(0), 0, b""
+            data = file.read()
+        self._text, self._at = (text := decoded(data)), 0
+        while (record := self._next(text)) is not None:
+            if (number := number + 1) == self.count and record[0] != self._last:
+                break
+            if number > self.count:
+                yield record[0]
+                self.count, self._last = number, record[0]
+            self._at = record[1]
+        if number < self.count or record is not None or (self.count and not self.path.exists()):
+            raise JournalError(
+                f"{self.path} was cut, changed or removed while in use. Open it anew."
+            )
+        if self._at == len(text) and text[-1:] in ("", "\n") and text.encode() == data:
+            self._known, self._text = (size + len(data), number, (tail + data)[-TAIL:]), ""
+
+    def _next(self, text: str) -> tuple[Event, int] | None:
+        """The object at `_at`, and its end; `None` at the end of the text, or at a torn line."""
+        self._at = word.start() if (word := _WORD.search(text, self._at)) else len(text)
+        if self._at == len(text):
+            return None
+        try:
+            record, end = _DECODER.raw_decode(text, self._at)
+        except json.JSONDecodeError as error:
+            line, start = text[self._at :].rstrip(), f'{{"format":"{FORMAT}","version":{VERSION},'
+            # An editor may have given a torn line an end. A first one must be one of our headers.
+            unclosed = line.startswith("{") and (
+                "}" not in text[error.pos :] or "Unterminated" in error.msg
+            )
+            cut = len(line.splitlines()) == 1 and (unclosed or not text.endswith("\n"))
+            if cut and (self.count or line[: len(start)] == start[: len(line)]):
+                return None
+            raise ValueError(error.msg) from None
+        if (
+            self.count
+            and record.get("format") == FORMAT
+            and (self._known[0] or text[: self._at].strip())
+        ):
+            raise ClashError("there is a second header")
+        # A script that goes through a table gives every line every key, and writes 3 as 3.0.
+        return {k: int(v) if k in COUNTS else v for k, v in record.items() if v is not None}, end
+
+    def _line(self) -> int:
+        """The number of the line on which the first unread object begins."""
+        before = self.path.read_bytes()[: self._known[0]].count(b"\n")
+        return before + len(f"{self._text[: self._at]}.".splitlines())

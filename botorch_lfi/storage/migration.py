@@ -15,7 +15,10 @@ def upgraded(record: Record) -> Record:
         failed = record.pop("mishaps")
         record["failed"] = failed and failed | {"class": "FailedEvaluations"}
     # Version 3 adds a kind, and has new names in a `SummaryGP`'s state, which reads the old ones.
-    return record | {"version": 3}
+    if record["version"] < 4:
+        # Its data have no `groups`, and so one error level; its model took a choice's own spacing.
+        record = record | {"even": False}
+    return record | {"version": 4}
 
 
 def _model_from_1(model: Record) -> Record:

@@ -13,8 +13,7 @@ from torch.distributions import Distribution, ExpTransform, Transform
 
 from ..numerics.seeding import seeded
 from ..prior import Prior
-from ..priors.discrete import ChoiceBlock
-from ..priors.distributions import Flat
+from ..prior.blocks import Counted, Flat, Listed
 from .recipes import HOMES, SCIPY_JOINT, Recipe, decoded, encoded
 
 TRIAL_DRAWS = 32
@@ -36,7 +35,8 @@ def prior_recipes(prior: Prior) -> list[Any] | None:
 
 def _tried(block: Any) -> Recipe:
     describe: Any = _of_torch if isinstance(block.distribution, Distribution) else _of_scipy
-    describe = _of_choice if isinstance(block, ChoiceBlock) else describe
+    if isinstance(block, Listed | Counted):
+        describe = _of_choice if isinstance(block, Listed) else _of_range
     recipe, device = describe(block.distribution), block.support.device
     stored = json.loads(json.dumps(encoded(recipe), allow_nan=False))
     (twin,) = Prior(decoded(stored, device, {})).to(device).blocks
@@ -51,6 +51,10 @@ def _of_choice(choice: Any) -> Recipe:
     if not all(type(x) in (str, int, float, bool, type(None)) for x in choice.options):
         raise LookupError
     return Recipe("Choice", vars(choice))
+
+
+def _of_range(values: range) -> Recipe:
+    return Recipe("range", {"ends": [values.start, values.stop, values.step]})
 
 
 def _of_scipy(frozen: Any) -> Recipe:

@@ -14,7 +14,7 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from ..priors.levels import Choice
+from ..prior.discrete import Choice
 
 HOMES = {"torch": torch.distributions, "pyro": pyro.distributions}
 SCIPY_SCALAR = stats.rv_continuous, stats.rv_discrete
@@ -74,6 +74,8 @@ def _built(name: str, arguments: dict[str, Any], parts: Mapping[str, Any]) -> An
         return family(*map(_numbers, arguments["args"]), **named)
     if name == "torch.inverse" and isinstance(arguments["of"], Transform):
         return arguments["of"].inv
+    if name == "range":
+        return range(*arguments["ends"])
     kind = getattr(HOMES.get(home), member, None)
     if isinstance(kind, type) and issubclass(kind, Distribution | Transform):
         return kind(**arguments)

@@ -12,6 +12,7 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ..inputs import as_file
 from ..models.contract import Surrogate, unwrapped
 from ..models.multioutput.base import MultiOutputGP
 from ..models.multioutput.predictions import PredictionGP
@@ -19,16 +20,15 @@ from ..models.predictor import Predictor
 from ..models.transforms.frame import Frame
 from ..models.transforms.warps import CoreCompression, Power, TailCompression, Warp
 from ..prior import Prior
-from ..priors.box import Box
-from ..validation.inputs import as_file
-from .disk import replace_file
+from ..prior.box import Box
+from .files import replace_file
 from .journal import protect_journal
 from .priors import prior_recipes
 from .recipes import Recipe, encoded
 
 __all__ = ["model_record", "prior_record", "write"]
 
-FORMAT, VERSION = "botorch_lfi posterior", 3
+FORMAT, VERSION = "botorch_lfi posterior", 4
 PROBES = 8  # The points at which a model that must be rebuilt by the user's code is compared.
 
 
@@ -66,6 +66,7 @@ def prior_record(prior: Prior) -> dict[str, Any]:
         "all_names": prior.all_names,
         "fixed": list(prior.fixed.items()),
         "periodic": prior.periodic,
+        "even": prior.grid.even,
         "support": prior.unturned().support,
         "box": prior.bounds,
         "logarithmic": prior.box.logarithmic,
@@ -91,7 +92,12 @@ def _emulator(model: PredictionGP) -> dict[str, Any]:
     """It needs the prior to be built, so it has no recipe. The user's code is only named."""
     arguments, seen = model.arguments(), model.observation
     present = torch.tensor(seen.present, device="cpu").view(seen.shape)
-    observed = {"values": model.observed, "present": present, "names": seen.names}
+    observed = {
+        "values": model.observed,
+        "present": present,
+        "names": seen.names,
+        "groups": seen.groups,
+    }
     data = {name: arguments[name] for name in ("train_X", "train_Y")}
     options = {"nuisance": model.nuisance or None, "noise": model.error}
     return {

@@ -1,1 +1,1 @@
-"""The loop: its journal on disk, the running of simulators, and the choice of points."""
+"""The loop: which points to simulate next, what came of them, and when to stop."""

@@ -1,293 +1,330 @@
-"""One `Study.run`: keeps points in flight, and records what comes back."""
+"""One `Study.run`: it keeps points in flight, records what comes back, and guards the budget."""
 
 from __future__ import annotations
 
-import itertools
 import logging
 import math
 import re
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from itertools import chain, groupby, zip_longest
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..execution.arguments import Arguments
-from ..execution.calls import Call, Reply, SimulatorError, WorkerError
-from ..execution.workers import Workers
+from ..data import same
 from ..numerics.seeding import derive
-from ..storage.journal import Journal
-from ..storage.ledger import Evaluation, Event
-from ..storage.transfer import retrying
-from . import outputs
-from .outage import CONTROLS, Streak
+from ..run.calls import Call, Reply, SimulatorError, Slot, WorkerError
+from ..run.workers import Workers
+from ..storage.journal import Journal, JournalError
+from ..storage.ledger import Evaluation, Event, dropping, failure, noting, result
 from .planner import Planner
-from .results import IMPOSSIBLE
-from .stopping import settled
+from .telling import retrying
 
 logger = logging.getLogger(__name__)
 
-# With no output yet, a run stops after this many failed calls at this many points.
-HOPELESS_CALLS, HOPELESS_POINTS = 10, 5
+# So many failed calls in a row, at so many points, may show a broken simulator.
+FEWEST_CALLS, FEWEST_POINTS = 10, 5
+# If it has worked, it is tested once such a streak has this chance at the earlier rate of failure,
+# or this length. It must fail so many tests in turn, since it may also fail at random.
+UNLIKELY, LONGEST, CONTROLS = 1e-4, 50, 3
 # A scheduler signals all of a job's processes, in any order. So a failure that looks like its
 # doing is recorded only after this many seconds, in which the study's own signal can arrive.
 GRACE_SECONDS = 1.0
 _SIGNALLED = re.compile(r"SIGTERM|SIGINT|Terminated|signal 15\b|(status|code) (-15|143)\b")
 
 
-@dataclass
 class Loop:
-    """The arguments are those of `Study.run`."""
+    """Drives the workers for a study.
 
-    journal: Journal
-    planner: Planner
-    workers: Workers
-    arguments: Arguments
-    budget: int
-    q: int
-    asynchronous: bool
-    vectorized: bool
-    tolerance: float | None
-    bar: tqdm
-    _calls: Counter[int] = field(default_factory=Counter)  # Unanswered, for each evaluation.
-    _has_worked: bool = False
-    _settled: bool = False
-    _controlling: bool = False  # Whether a control is unanswered.
-    _graced: bool = False  # Whether the replies now being delivered have had their grace.
-    _noted: set[str] = field(default_factory=set)
+    Args:
+        journal: The study's.
+        planner: The same.
+        workers: They hold the simulator.
+        vectorized: Whether that takes `n x d` points.
+        bar: It counts the finished evaluations.
+    """
 
-    def __post_init__(self) -> None:
-        self._streak = Streak(self.journal.ledger, self.planner.method)
+    def __init__(
+        self, journal: Journal, planner: Planner, workers: Workers, vectorized: bool, bar: tqdm
+    ) -> None:
+        self.journal, self.ledger, self.planner = journal, journal.ledger, planner
+        self.workers, self.outputs, self.vectorized, self.bar = (
+            workers,
+            planner.outputs,
+            vectorized,
+            bar,
+        )
+        self._fingerprint = workers.simulator.fingerprint()
+        self._unanswered = Counter[int]()  # The calls in flight, for each evaluation.
+        self._streak: list[tuple[int, str]] = []  # Ids and messages, since a call last worked.
+        self._has_worked, self._graced, self._warned = False, -math.inf, False
 
-    def run(self) -> None:
-        """Returns when the budget is spent, or the posterior has settled."""
+    def run(self, budget: int, q: int, asynchronous: bool, settled: Callable[[], bool]) -> None:
+        """Returns when the budget is spent, or the posterior has `settled`."""
         try:
-            self._run()
+            if len(self.ledger.finished()) < budget:
+                self.journal.append([])  # It must be able to take the results.
+            self._clear_the_way(budget)
+            self._require_same_simulator()
+            # A point whose output was refused goes last, or it would stop every run at once.
+            waiting = sorted(self.ledger.pending(), key=self.ledger.rejected.__contains__)
+            self._launch(waiting[: max(budget - len(self.ledger.finished()), 0)])
+            while True:
+                if (asynchronous or not self._unanswered) and self._room(budget, q) > 0:
+                    if settled():
+                        logger.info("The uncertainty is under the tolerance, so the run stops.")
+                        budget = 0
+                    self._propose(budget, q)
+                if not self._unanswered:
+                    break
+                for call, reply in self.workers.replies():
+                    self._record(call, reply)
+                self._require_some_result(FEWEST_CALLS, FEWEST_POINTS)
+                self._require_no_outage()
+            self._require_some_result(1, 1)
         except BaseException as error:
             with suppress(Exception):
-                self.workers.salvage(self._salvage)
+                self._salvage()
             if isinstance(error, WorkerError):
-                pending = len(self.journal.ledger.pending())
                 error.args = (
-                    f"{error} Finished results are kept, and {pending} points stay pending. Run "
-                    "again when the workers are mended.",
+                    f"{error} Finished results are kept, and {len(self.ledger.pending())} points "
+                    "stay pending. Run again when the workers are mended.",
                 )
             raise
+        finally:  # A simulator may change its own state, and is still the same one.
+            with suppress(Exception):
+                if self._fingerprint in self.ledger.fingerprints:
+                    accept(self.journal, self.workers.simulator.fingerprint())
 
-    def _run(self) -> None:
-        ledger = self.journal.ledger
-        self._clear_the_way()
-        if waiting := list(ledger.pending())[: max(self.budget - len(ledger.finished()), 0)]:
-            self.journal.require_writable()
-            self._launch(waiting)
-        while True:
-            if not self._controlling:
-                self._top_up()
-            if not self._calls and not self._controlling:
-                break
-            self.workers.wait()
-            self._graced = False
-            self.workers.deliver(self._record)
-            self._stop_if_hopeless(HOPELESS_CALLS, HOPELESS_POINTS)
-            self._stop_if_out_of_order()
-        self._stop_if_hopeless(1, 1)
+    # Sending calls.
 
-    def _clear_the_way(self) -> None:
-        """Drops what an earlier, broken script left: else it would mark the box as failing."""
-        ledger, prior = self.journal.ledger, self.planner.prior
-        failed = self._failed_so_far()
-        if failed and sum(len(e.faults) + len(e.outputs) for e in failed.values()) >= min(
-            HOPELESS_CALLS, self.budget
-        ):
-            warnings.warn(
-                f"All {len(failed)} earlier evaluations failed, so they are dropped.", stacklevel=4
-            )
-            self.journal.append([{"event": "drop", "ids": list(failed)}])
-        pending = ledger.pending()
-        allowed = (prior.log_prob(self.planner.points(pending)) > -math.inf).tolist()
-        if outside := [i for i, inside in zip(pending, allowed, strict=True) if not inside]:
-            warnings.warn(
-                f"Dropping {len(outside)} pending points outside the prior.", stacklevel=4
-            )
-            self.journal.append([{"event": "drop", "ids": outside}])
+    def _room(self, budget: int, q: int) -> int:
+        return min(q, budget - len(self.ledger.finished())) - len(self._unanswered)
 
-    def _top_up(self) -> None:
-        if self._calls and not (self.asynchronous and len(self._calls) < self.q):
-            return
-        ledger = self.journal.ledger
+    def _propose(self, budget: int, q: int) -> None:
         with self.journal.writing():
-            done = len(ledger.finished())
-            self.bar.update(min(done, self.budget) - self.bar.n)
-            count = min(self.q, self.budget - done) - len(self._calls)
-            if count <= 0 or self._settled:
+            if (count := self._room(budget, q)) <= 0:
                 return
-            if self.tolerance and settled(self.planner, self.tolerance):
-                logger.info("The uncertainty is under %g, so the run stops.", self.tolerance)
-                self._settled = True
-                return
-            batch = self.planner.batch(count)
-            if "monitor" in batch:
-                self.bar.set_postfix(uncertainty=f"{float(batch['monitor']['uncertainty']):.2g}")
-            self.journal.append([batch])
-            self._launch([proposal["id"] for proposal in batch["proposals"]])
+            self.journal.append([batch := self.planner.batch(count)])
+        if "monitor" in batch:
+            self.bar.set_postfix(uncertainty=f"{float(batch['monitor']['uncertainty']):.2g}")
+        self._launch([proposal["id"] for proposal in batch["proposals"]])
 
-    def _launch(self, ids: list[int]) -> None:
-        for call in self._split(ids):
-            self._submit(call)
+    def _launch(self, ids: Sequence[int]) -> None:
+        for slots in self._split(ids):
+            self._submit(slots)
 
-    def _submit(self, call: Call) -> None:
-        self.workers.submit(call)
-        self._calls.update({i for i, _ in call.slots})
-
-    def _split(self, ids: list[int]) -> Iterator[Call]:
+    def _split(self, ids: Sequence[int]) -> Iterator[Sequence[Slot]]:
         """The calls for these evaluations. They never depend on the number of workers."""
-        evaluations = self.journal.ledger.evaluations
-        slots = [
-            [(i, r) for r in range(evaluations[i].repeats) if evaluations[i].awaits(r)] for i in ids
-        ]
+        evaluations = {i: self.ledger.evaluations[i] for i in ids}
+        slots = [[(i, r) for r in range(e.repeats) if e.awaits(r)] for i, e in evaluations.items()]
         if not self.vectorized:
             # Repeats take turns, so that a broken simulator shows itself at several points soon.
-            turns = itertools.chain(*itertools.zip_longest(*slots))
-            yield from (self._call([slot]) for slot in turns if slot)
+            yield from ([slot] for slot in chain(*zip_longest(*slots)) if slot)
         elif self.planner.method.repeats > 1:
             for own in slots:
-                for _, run in itertools.groupby(enumerate(own), lambda pair: pair[1][1] - pair[0]):
-                    yield self._call([slot for _, slot in run])
+                for _, run in groupby(enumerate(own), lambda pair: pair[1][1] - pair[0]):
+                    yield [slot for _, slot in run]
         elif ids:
-            yield self._call([slot for own in slots for slot in own])
+            apart = self.ledger.rejected.intersection(ids)
+            yield from slots if apart else [list(chain(*slots))]
 
-    def _call(self, slots: list[tuple[int, int]]) -> Call:
-        evaluations = self.journal.ledger.evaluations
-        theta, (i, repeat) = np.array([evaluations[i].x for i, _ in slots]), slots[0]
-        seed = derive(evaluations[i].seed, repeat)
+    def _submit(self, slots: Sequence[Slot]) -> None:
+        self.workers.queue.append(self._call(slots))
+        self._unanswered.update({i for i, _ in slots})
+
+    def _call(self, slots: Sequence[Slot]) -> Call:
+        evaluations, (first, repeat) = self.ledger.evaluations, slots[0]
+        rows, fixed = [evaluations[i].x for i, _ in slots], self.planner.prior.fixed
+        theta = np.tile(
+            [fixed.get(name, np.nan) for name in self.planner.prior.all_names], (len(rows), 1)
+        ).astype(float)
+        theta[np.isnan(theta)] = np.ravel(rows)
+        seed = derive(evaluations[first].seed, repeat)
         return Call(theta if self.vectorized else theta[0], seed, tuple(slots))
 
-    def _record(self, call: Call, reply: Reply) -> None:
-        ids = {i for i, _ in call.slots}
-        if not self._graced and (reply.cause == "crash" or _SIGNALLED.search(reply.message)):
-            self._graced = True
-            time.sleep(GRACE_SECONDS)
-        if not ids:
-            self._heed_control(reply)
-        elif reply.output is not None or reply.cause == "malformed":
-            self.journal.append(events := self._results(call, reply))
-            for event in events:
-                if any(outputs.works(row, self.planner.method) for row in event["output"]):
-                    self._streak.end()
+    def _repeat(self, slots: Sequence[Slot]) -> Reply:
+        """Makes a stored call again, ahead of all others. Its reply is not recorded."""
+        self.workers.queue.appendleft(again := self._call(slots))
+        found = None
+        while found is None:
+            for call, reply in self.workers.replies():
+                if call is again:
+                    found = reply
                 else:
-                    self._streak.extend(event["id"], "It returned NaN.")
-        elif len(ids) > 1:
-            # One bad row sinks a vectorised call, so each point gets a call of its own.
+                    self._record(call, reply)
+        return found
+
+    # Recording replies.
+
+    def _record(self, call: Call, reply: Reply) -> None:
+        ids, (first, repeat) = {i for i, _ in call.slots}, call.slots[0]
+        signalled = reply.cause == "crash" or _SIGNALLED.search(reply.message)
+        if signalled and time.monotonic() > self._graced + GRACE_SECONDS:
+            time.sleep(GRACE_SECONDS)
+            self._graced = time.monotonic()
+        if reply.cause == "malformed":
+            self.journal.append([{"event": "rejected", "id": first, "output": reply.rejected}])
+            if not self.ledger.calls:  # No output has had the right shape, so none may.
+                raise ValueError(f"{reply.message} If only this point is at fault, run again.")
+        if reply.rows:
+            self.journal.append(self._results(call, reply))
+            for i, rows in groupby(zip(call.slots, reply.rows, strict=True), lambda r: r[0][0]):
+                faults = [self.outputs.fault(row) for _, row in rows]
+                self._streak = (
+                    [*self._streak, (i, faults[0][1])] if faults[0] and all(faults) else []
+                )
+        elif len(ids) > 1:  # One bad row sinks a vectorised call, so each gets a call of its own.
             for slot in call.slots:
-                if slot[0] in self.journal.ledger.evaluations:
-                    self._submit(self._call([slot]))
+                if slot[0] in self.ledger.evaluations:
+                    self._submit([slot])
         else:
-            (i, repeat), count = call.slots[0], len(call.slots)
-            event = {
-                "event": "failure",
-                "id": i,
-                "repeat": repeat,
-                "count": count,
-                "seed": call.seed,
-            }
-            self.journal.append(
-                [event | {"cause": reply.cause, "message": reply.message, "seconds": reply.seconds}]
+            cause = "exception" if reply.cause == "malformed" else str(reply.cause)
+            event = failure(first, repeat, cause, reply.message, len(call.slots))
+            self.journal.append([event | {"seed": call.seed, "seconds": reply.seconds}])
+            self._streak.append((first, reply.message))
+        self._unanswered -= Counter(ids)
+        self.bar.update(min(len(ids - self._unanswered.keys()), self.bar.total - self.bar.n))
+        if reply.shared and not self._warned:
+            self._warned = True
+            warnings.warn(
+                "Calls on several threads draw from one generator, so the seed does not fix this "
+                "run. Give the simulator an argument named rng, and draw from that. Or give each "
+                "process one thread.",
+                stacklevel=5,
             )
-            self._streak.extend(i, reply.message)
-        self._calls -= Counter(ids)
-        finished = sum(i not in self._calls for i in ids)
-        self.bar.update(min(finished, self.budget - self.bar.n))
-        for note in sorted(set(reply.notes) - self._noted):
-            self._noted.add(note)
-            warnings.warn(note, stacklevel=6)
-
-    def _heed_control(self, reply: Reply) -> None:
-        self._controlling = False
-        if reply.output is not None:
-            with suppress(ValueError):
-                method, leading = self.planner.method, (1,) if self.vectorized else ()
-                (row,) = outputs.as_rows(reply.output, leading, method, "The control")
-                if outputs.works(row, method):
-                    self._streak.end()
-
-    def _stop_if_out_of_order(self) -> None:
-        streak, ledger = self._streak, self.journal.ledger
-        if self._controlling or not streak.is_suspicious():
-            return
-        if streak.controls < CONTROLS:
-            logger.info("%d calls in a row failed; trying one that worked.", len(streak.ids))
-            self._controlling = True
-            self.workers.submit(replace(self._call([streak.next_control()]), slots=()))
-            return
-        self.workers.salvage(self._salvage)
-        with self.journal.writing():
-            ids = [i for i in sorted(set(streak.ids)) if i in ledger.evaluations]
-            self.journal.append(retrying(ledger, ids))
-        raise SimulatorError(
-            f"The last {len(streak.ids)} simulations failed, and so did {CONTROLS} at points that "
-            f"had worked. Their {len(ids)} points are pending again, and cost none of the budget. "
-            f"Mend the cause, and run again. The last failure:\n\n{streak.message}"
-        )
-
-    def _salvage(self, call: Call, reply: Reply) -> None:
-        """While a run is being stopped, failures may be its own doing; outputs are kept."""
-        if call.slots and reply.output is not None:
-            with suppress(ValueError):
-                self.journal.append(self._results(call, reply))
 
     def _results(self, call: Call, reply: Reply) -> list[Event]:
-        method, n = self.planner.method, len(call.slots)
-        source = f"The simulator's output at {call.theta.reshape(n, -1)[0].tolist()}"
-        try:
-            if reply.output is None:
-                raise ValueError(f"{source} is {reply.message}. Return {method.expected}.")
-            rows = outputs.as_rows(reply.output, (n,) if self.vectorized else (), method, source)
-            variances = outputs.as_variances(reply.variance, n, method, source)
-        except ValueError:
-            kept = reply.message if reply.output is None else reply.output
-            self.journal.append([outputs.rejected(call.slots[0][0], kept)])
-            raise
-        events, start = [], 0
-        for i, group in itertools.groupby(call.slots, lambda slot: slot[0]):
-            repeats = [repeat for _, repeat in group]
-            event = outputs.result(
-                i, repeats[0], rows[start : start + len(repeats)], variances[start]
-            )
-            events.append(event | {"seed": call.seed, "seconds": reply.seconds * len(repeats) / n})
-            start += len(repeats)
+        events, replies = [], zip(call.slots, reply.rows, reply.variances, strict=True)
+        for i, group in groupby(replies, lambda each: each[0][0]):
+            slots, rows, variances = zip(*group, strict=True)
+            seconds = reply.seconds * len(slots) / len(call.slots)
+            origin = {"seed": call.seed, "seconds": seconds, "simulator": self._fingerprint}
+            events.append(result(i, slots[0][1], rows, variances[0]) | origin)
         return events
+
+    def _salvage(self) -> None:
+        for call, reply in self.workers.salvage():
+            if call.slots[0][0] in self._unanswered:
+                self.journal.append(self._results(call, reply))
+
+    # Guards.
+
+    def _clear_the_way(self, budget: int) -> None:
+        """Drops what an earlier, broken script left: else it would mark the box as failing."""
+        failed = self._failed_so_far()
+        if failed and _replies(failed) >= min(FEWEST_CALLS, budget):
+            warnings.warn(
+                f"All {len(failed)} earlier evaluations failed, so they are dropped.", stacklevel=5
+            )
+            self.journal.append(dropping(list(failed)))
+        pending = self.ledger.pending()
+        allowed = (self.planner.prior.log_prob(self.planner.points(pending)) > -math.inf).tolist()
+        if outside := [i for i, inside in zip(pending, allowed, strict=True) if not inside]:
+            warnings.warn(
+                f"Dropping {len(outside)} pending points outside the prior.", stacklevel=5
+            )
+            self.journal.append(dropping(outside))
+
+    def _require_same_simulator(self) -> None:
+        """One with a new fingerprint must give the latest stored run again, from its seed."""
+        known, evaluations = self.ledger.fingerprints, self.ledger.evaluations
+        if not known or self._fingerprint in known:
+            return
+        stored = {
+            tuple(slots): [evaluations[i].outputs[r] for i, r in slots]
+            for slots in self.ledger.calls.values()
+            if all(i in evaluations and r in evaluations[i].outputs for i, r in slots)
+        }
+        finite = [
+            s for s, rows in stored.items() if np.isfinite(self.outputs.scored(rows[0])).all()
+        ]
+        if not (
+            slots := next((s for s in finite[::-1] if not self.outputs.fault(stored[s][0])), None)
+        ):
+            return
+        logger.info("The simulator's code or data have changed, so one stored run is repeated.")
+        reply, before = self._repeat(slots if self.vectorized else slots[:1]), stored[slots]
+        start = f"The simulator has changed, and at theta = {evaluations[slots[0][0]].x.tolist()}"
+        if not reply.rows:
+            raise SimulatorError(
+                f"{start}, where it once worked, it fails. Mend it.\n\n{reply.message}"
+            )
+        # A large output may vary only in its last digits, so its spread over the runs counts too.
+        alike = [rows[0] for rows in stored.values() if len(rows[0]) == len(before[0])]
+        spread = np.nanmedian(np.abs(np.nan_to_num(alike) / 2 - np.nan_to_num(before[0]) / 2), 0)
+        for old, new in zip(before, reply.rows, strict=False):
+            widths = np.fmin(np.abs(old), spread if len(alike) > 2 else np.inf) / 10
+            if new.shape != old.shape or not same(new, old, np.nan_to_num(widths)).all():
+                raise JournalError(
+                    f"{start} it gives {new.tolist()!r:.60}, where the study holds "
+                    f"{old.tolist()!r:.60} for the same seed. For a new simulator, start a study "
+                    "with a new path. If it is the same one, with noise that no seed fixes, call "
+                    "study.accept(simulator) once, and run again."
+                )
+        with suppress(PermissionError):
+            accept(self.journal, self._fingerprint)
 
     def _failed_so_far(self) -> dict[int, Evaluation]:
         """The evaluations with any reply, if not one reply in the study has been usable."""
         if self._has_worked:
             return {}
-        answered = {
-            i: e for i, e in self.journal.ledger.evaluations.items() if e.outputs or e.faults
-        }
-        method = self.planner.method
-        for i, evaluation in answered.items():
-            if evaluation.repeats > 1:
-                self._has_worked |= any(
-                    np.isfinite(outputs.scored_part(row, method)).all()
-                    for row in evaluation.outputs.values()
-                )
-            else:
-                self._has_worked |= self.planner.outcome(i).cause in (None, IMPOSSIBLE)
+        answered = {i: e for i, e in self.ledger.evaluations.items() if e.outputs or e.faults}
+        repeats = (row for e in answered.values() if e.repeats > 1 for row in e.outputs.values())
+        self._has_worked = any(
+            np.isfinite(self.outputs.scored(row)).all() and not self.outputs.fault(row)
+            for row in repeats
+        ) or not all(outcome.failed for outcome in self.planner.results().outcomes.values())
         return {} if self._has_worked else answered
 
-    def _stop_if_hopeless(self, calls: int, points: int) -> None:
+    def _require_some_result(self, calls: int, points: int) -> None:
         failed = self._failed_so_far()
-        count = sum(len(e.faults) + len(e.outputs) for e in failed.values())
-        if count < calls or len(failed) < points:
+        if _replies(failed) < calls or len(failed) < points:
             return
         first = next((e for e in failed.values() if e.faults), next(iter(failed.values())))
-        _, message = next(iter(first.faults.values()), ("", "It returned NaN or infinity."))
         raise SimulatorError(
-            f"The first {count} simulations all failed. Mend the simulator, or narrow the prior to "
-            f"where it works, and run again. {self.arguments} "
-            f"At theta = {first.x.tolist()}:\n\n{message}"
+            f"The first {_replies(failed)} simulations all failed. Mend the simulator, or narrow "
+            f"the prior to where it works, and run again. {self.workers.simulator.arguments} At "
+            f"theta = {first.x.tolist()}:\n\n{self.planner.why_all_fail(first)}"
         )
+
+    def _require_no_outage(self) -> None:
+        """Tells a simulator that has stopped working from one that fails in a part of the space."""
+        if len(self._streak) < FEWEST_CALLS or len(dict(self._streak)) < FEWEST_POINTS:
+            return
+        evaluations = dict(sorted(self.ledger.evaluations.items(), key=lambda e: not e[1].supplied))
+        outputs = (((i, r), row) for i, e in evaluations.items() for r, row in e.outputs.items())
+        worked = [slot for slot, row in outputs if not self.outputs.fault(row)]
+        earlier = max(_replies(evaluations) - len(self._streak), len(worked))
+        rate = (earlier - len(worked) + 1) / (earlier + 2)
+        if not worked or len(self._streak) < min(math.log(UNLIKELY) / math.log(rate), LONGEST):
+            return
+        for k in range(1, CONTROLS + 1):
+            logger.info("%d calls in a row failed; trying one that worked.", len(self._streak))
+            rows = self._repeat([worked[-k % len(worked)]]).rows
+            if not self._streak or (rows and not self.outputs.fault(rows[0])):
+                self._streak = []
+                return
+        self._salvage()
+        with self.journal.writing():
+            ids = sorted(dict(self._streak).keys() & self.ledger.evaluations.keys())
+            self.journal.append(retrying(self.planner, ids))
+        raise SimulatorError(
+            f"The last {len(self._streak)} simulations failed, and so did {CONTROLS} at points "
+            f"that had worked. Their {len(ids)} points are pending again, and cost none of the "
+            f"budget. Mend the cause, and run again. The last failure:\n\n{self._streak[-1][1]}"
+        )
+
+
+def accept(journal: Journal, fingerprint: str) -> None:
+    """Records that the simulator with this fingerprint is the one that gave the results."""
+    if fingerprint not in journal.ledger.fingerprints:
+        journal.append([noting(simulator=fingerprint)])
+
+
+def _replies(evaluations: dict[int, Evaluation]) -> int:
+    return sum(len(e.faults) + len(e.outputs) for e in evaluations.values())

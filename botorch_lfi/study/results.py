@@ -1,4 +1,4 @@
-"""The finished evaluations, as a method scores them: training data and failures."""
+"""The finished evaluations, as a method scores them: training data, failures and their regions."""
 
 from __future__ import annotations
 
@@ -7,20 +7,21 @@ import math
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..diagnostics.summary import IMPOSSIBLE
-from ..methods.base import Method, Score
+from ..methods.base import Method, Score, TrainingData
+from ..models.contract import focus_of
+from ..models.regions.feasibility import FailureRegion, find_region
+from ..models.regions.hopeless import cuts_posterior
 from ..numerics.seeding import derive, seeded
+from ..posteriors.base import Posterior
 from ..prior import Prior
-from ..storage.ledger import Evaluation
-from ..validation.labels import shown
-
-ACCIDENTS = ("timeout", "crash")  # These say nothing about the parameters.
+from ..run.outputs import Outputs
+from ..storage.ledger import ACCIDENTS, Evaluation
 
 
 @dataclass(frozen=True)
@@ -43,131 +44,120 @@ class Outcome:
     """A finished evaluation: a score, or else a cause, which is a failure's or `IMPOSSIBLE`.
 
     Attributes:
-        log_yield: The log of the share of its repeats that gave usable outputs.
+        rows: The scored parts of its usable outputs.
+        log_yield: The log of their share among its repeats.
     """
 
     score: Score | None
     cause: str | None = None
     message: str = ""
+    rows: tuple[np.ndarray, ...] = ()
     log_yield: float = 0.0
 
+    @classmethod
+    def of(
+        cls, evaluation: Evaluation, method: Method, outputs: Outputs, device: torch.device
+    ) -> Outcome:
+        faults, rows = list(evaluation.faults.values()), []
+        for _, row in sorted(evaluation.outputs.items()):
+            if fault := outputs.fault(row):
+                faults.append(fault)
+            elif method.repeats > 1 and (wild := np.isinf(outputs.scored(row))).any():
+                faults.append(("inf", f"The simulator returned infinity{outputs.naming(wild)}."))
+            else:
+                rows.append(outputs.scored(row))
+        informative = len(rows) + sum(cause not in ACCIDENTS for cause, _ in faults)
+        if len(rows) < max(method.least_repeats, informative / 2):
+            cause = Counter(cause for cause, _ in faults).most_common(1)[0][0]
+            return cls(None, cause, next(message for c, message in faults if c == cause))
+        with seeded(derive(evaluation.seed, 0, 0)):
+            score = method.score(torch.tensor(np.array(rows), device=device), evaluation.variance)
+        numbers = np.array([*score.values.tolist(), score.variance or 0.0])
+        if (numbers[:-1] == method.impossible).any():
+            return cls(None, IMPOSSIBLE)
+        if not np.isfinite(numbers).all():
+            cause = "nan" if np.isnan(numbers).any() else "inf"
+            return cls(None, cause, f"The value or its variance is {cause}.")
+        return cls(score, rows=tuple(rows), log_yield=math.log(len(rows) / informative))
 
-def outcome_of(evaluation: Evaluation, method: Method, device: torch.device) -> Outcome:
-    """Scores a finished evaluation."""
-    faults, rows = list(evaluation.faults.values()), []
-    for _, row in sorted(evaluation.outputs.items()):
-        if method.observation and len(row) == len(method.observation.present):
-            row = np.asarray(row)[method.observation.present]
-        if np.isnan(row).any():
-            faults.append(("nan", f"The simulator returned NaN{_for(np.isnan(row), method)}."))
-        elif method.repeats > 1 and np.isinf(row).any():
-            which = _for(np.isinf(row), method)
-            faults.append(("inf", f"The simulator returned an infinite summary{which}."))
-        else:
-            rows.append(row)
-    informative = len(rows) + sum(cause not in ACCIDENTS for cause, _ in faults)
-    if len(rows) < max(method.least_repeats, informative / 2):
-        cause = Counter(cause for cause, _ in faults).most_common(1)[0][0]
-        return Outcome(None, cause, next(message for c, message in faults if c == cause))
-    with seeded(derive(evaluation.seed, 0, 0)):
-        score = method.score(torch.tensor(np.array(rows), device=device), evaluation.variance)
-    if (score.values == method.impossible).any():
-        return Outcome(None, IMPOSSIBLE)
-    numbers = np.array([*score.values.tolist(), score.variance or 0.0])
-    if not np.isfinite(numbers).all():
-        cause = "nan" if np.isnan(numbers).any() else "inf"
-        return Outcome(None, cause, f"The value or its variance is {cause}.")
-    return Outcome(score, log_yield=math.log(len(rows) / informative))
-
-
-def _for(bad: np.ndarray, method: Method) -> str:
-    """Names the summaries at fault, unless all are."""
-    names = method.observation.names if method.observation else ()
-    if bad.all() or len(bad) != len(names):
-        return ""
-    return f" for {shown([names[j] for j in np.flatnonzero(bad)])}"
-
-
-class TrainingData(NamedTuple):
-    """What a model is built from."""
-
-    X: Tensor
-    Y: Tensor
-    Yvar: Tensor | None
+    @property
+    def failed(self) -> bool:
+        return self.cause not in (None, IMPOSSIBLE)
 
 
 class Results:
     """`n` finished evaluations, in the order of their proposal.
 
     Attributes:
-        ids: Theirs, in the ledger.
+        outcomes: By their ids in the ledger.
         X: All `n x d` points.
         causes: For each, `None` if it has a finite value.
-        train_X, train_Y, train_Yvar: Those with a finite value, for the model.
-        train_ids: Their ids in the ledger.
+        train: Those with a finite value, for the model.
+        train_ids: Their ids.
     """
 
-    def __init__(self, X: Tensor, outcomes: list[Outcome], method: Method, ids: list[int]) -> None:
-        self.train_ids = [i for i, outcome in zip(ids, outcomes, strict=True) if outcome.score]
-        self.ids, self.X, self.causes = ids, X, [outcome.cause for outcome in outcomes]
-        self._outcomes, self._impossible = outcomes, method.impossible
-        self._seams: Tensor | None = None
-        scores = [outcome.score for outcome in outcomes if outcome.score]
-        self.train_X = X[self.having(None)]
+    def __init__(self, X: Tensor, outcomes: dict[int, Outcome], method: Method) -> None:
+        self.X, self.outcomes, self._impossible = X, outcomes, method.impossible
+        self.causes = [outcome.cause for outcome in outcomes.values()]
+        scores = {i: outcome.score for i, outcome in outcomes.items() if outcome.score}
+        self.train_ids, points = list(scores), X[self.having(None)]
         self._values = X.new_zeros(0, 1)
         if scores:
-            values = torch.stack([score.values for score in scores])
-            self._values = method.targets(values, self.train_X)
+            self._values = method.targets(torch.stack([s.values for s in scores.values()]), points)
         # Only repeats that give an output can match the data, so their share is a factor.
-        log_yields = X.new_tensor([outcome.log_yield for outcome in outcomes if outcome.score])
-        self.train_Y = self._values + log_yields[:, None]
-        self.train_Yvar = _variances([score.variance for score in scores], X)
+        log_yields = X.new_tensor([outcomes[i].log_yield for i in scores])[:, None]
+        variances = _variances([score.variance for score in scores.values()], X)
+        self.train = TrainingData(points, self._values + log_yields, variances)
 
-    def turned(self, prior: Prior) -> Results:
-        """The same, with each periodic parameter in the turn that `prior` has for it."""
-        if not prior.periodic:
-            return self
-        turned = copy.copy(self)
-        turned.X, turned.train_X = prior.wrap(self.X), prior.wrap(self.train_X)
-        turned._seams = prior.support[0]
-        return turned
-
-    def covered_by(self, prior: Prior) -> Prior:
-        """`prior` in the turn that these points are in, with a box that takes them in."""
-        return (prior if self._seams is None else prior.turned(self._seams)).covering(self.X)
+    def seen_by(self, prior: Prior) -> Results:
+        """The same, with the points as the models of this prior get them."""
+        twin = copy.copy(self)
+        twin.X, twin.train = prior.wrap(self.X), self.train._replace(X=prior.wrap(self.train.X))
+        return twin
 
     def training(self) -> TrainingData:
-        """Copies of those with a finite value."""
-        Yvar = None if self.train_Yvar is None else self.train_Yvar.clone()
-        return TrainingData(self.train_X.clone(), self.train_Y.clone(), Yvar)
+        """A copy of `train`, for a model that may be the user's."""
+        X, Y, Yvar = self.train
+        return TrainingData(X.clone(), Y.clone(), None if Yvar is None else Yvar.clone())
+
+    def outputs(self, row: int) -> Tensor:
+        """The `r x p` outputs that a row of `train` came from."""
+        return self.X.new_tensor(np.array(self.outcomes[self.train_ids[row]].rows))
 
     def having(self, *causes: str | None) -> Tensor:
         """`n` booleans: which evaluations have one of these causes."""
         return self.X.new_tensor([cause in causes for cause in self.causes], dtype=torch.bool)
 
-    def all_values(self) -> Tensor:
+    def values(self) -> Tensor:
         """A row for every evaluation; NaN for a failure."""
         Y = self.X.new_full((len(self.X), self._values.shape[-1]), math.nan)
         Y[self.having(None)], Y[self.having(IMPOSSIBLE)] = self._values, self._impossible
         return Y
 
-    def successes(self) -> tuple[Tensor, Tensor]:
-        """The points and values that are no failures, impossible ones included."""
-        kept = self.having(None, IMPOSSIBLE)
-        return self.X[kept], self.all_values()[kept]
+    def failures(self) -> dict[int, Failure]:
+        """By their ids."""
+        pairs = zip(self.outcomes.items(), self.X, strict=True)
+        return {i: Failure(x.clone(), str(o.cause), o.message) for (i, o), x in pairs if o.failed}
 
-    def failures(self) -> list[Failure]:
-        """The rest."""
-        return [
-            Failure(x.clone(), outcome.cause, outcome.message)
-            for x, outcome in zip(self.X, self._outcomes, strict=True)
-            if outcome.cause is not None and outcome.cause != IMPOSSIBLE
-        ]
+    def regions(self, posterior: Posterior) -> dict[str, FailureRegion]:
+        """The region of each cause that has one. A point lost to another cause is no evidence."""
+        causes, focus, regions = self.causes, focus_of(posterior.model), {}
+        # A model that stands in for one that could not be built has fewer points than the results.
+        whole = focus and len(focus.points) == len(self.train_ids)
+        if focus and whole and cuts_posterior(focus, posterior.predictor, posterior.prior):
+            hopeless = iter(focus.core.hopeless.tolist())
+            causes = [cause or (IMPOSSIBLE if next(hopeless) else None) for cause in causes]
+        U = posterior.prior.box.transform(self.X)
+        for cause in sorted({cause for cause in causes if cause}):
+            rows = [i for i, other in enumerate(causes) if other in (None, cause)]
+            failing = U.new_tensor([causes[i] == cause for i in rows], dtype=torch.bool)
+            if region := find_region(U[rows], failing):
+                regions[cause] = region
+        return regions
 
 
 def _variances(variances: list[float | None], like: Tensor) -> Tensor | None:
-    known = [variance for variance in variances if variance is not None]
-    if not known:
+    if not (known := [variance for variance in variances if variance is not None]):
         return None
     if len(known) < len(variances):
         warnings.warn(

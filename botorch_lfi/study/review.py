@@ -1,6 +1,6 @@
-"""Tests a study's posterior against its latest evaluations. Nothing here chooses a point.
+"""Tests a study's posterior against its own history. Nothing here chooses a point.
 
-The earlier model is rebuilt from the results as the present method scores them. So the evidence is
+An earlier model is rebuilt from the results as the present method scores them. So the evidence is
 never that of another observation, and a resumed run finds what an unbroken one does.
 """
 
@@ -12,70 +12,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..diagnostics.checks import climbed
-from ..diagnostics.routes import redundant
+from ..diagnostics.checks import changed, climbed
 from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import DensityDraws, in_sds
 from ..diagnostics.verdict import Check
 from ..methods.base import Method
+from ..models.contract import Fit, focus_of
 from ..models.regions.modes import least_core
 from ..numerics.seeding import derive, seeded
 from ..posteriors.base import Posterior
-from ..storage.ledger import Evaluation, Ledger
-from .changes import change
-from .refits import refitted, rows_of, state_before
+from ..storage.ledger import Ledger
 from .results import Results
-from .rivals import compared
 
-# The share of the evaluations in the posterior that is held out, and the fewest. Those elsewhere,
-# such as a restart's, neither test the model nor move the posterior, so they do not count.
-HELD_OUT, FEWEST = 0.2, 5
+# The share of the evaluations in the posterior that is held out. Those elsewhere, such as a
+# restart's, neither test the model nor move the posterior, so they do not count.
+HELD_OUT = 0.2
+FEWEST = 5  # Results that test a model, or contradict it.
 FAR_DRIFT = 0.4  # From here on, the earlier posterior may reach beyond the present one's sample.
 AT_THE_MODE = 10  # The evaluations whose raw outputs a method gets to check.
+SHARES = 0.85, 0.6, 0.4, 0.25  # Of the results: what the models that look for a change had seen.
+ODDS = 4  # A result that bears a model out outweighs this many that contradict it.
+NEIGHBOURS, BORNE_OUT = 3, 3.0  # The nearest results, and the most standard deviations they missed.
 
 
 def reviewed(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> Posterior:
     """The posterior, with the track record of its model."""
-    results = results.turned(posterior.prior)
+    results = results.seen_by(posterior.prior)
     with seeded(derive(posterior.provenance.seed, 0, 5)):
-        heights = posterior.log_prob(results.train_X)
+        heights = posterior.log_prob(results.train.X)
         track = _tested(posterior, heights, results, ledger, method)
     found = _climb(posterior, results, method, track)
     if method.repeats > 1:
         best = heights.topk(min(AT_THE_MODE, len(heights))).indices.tolist()
-        evaluations = (ledger.evaluations[results.train_ids[row]] for row in best)
-        outputs = [_outputs(e, method, heights) for e in evaluations]
-        found += method.output_checks(outputs)
-        if method.observation:
-            found += redundant(torch.cat(outputs), method.observation.names)
+        found += method.output_checks([results.outputs(row) for row in best])
     return posterior.with_track(replace(track, checks=tuple(found)))
 
 
 def examined(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> Posterior:
     """The same, with the tests that need new fits, and so cost too much to monitor a run by."""
-    posterior = reviewed(posterior, results, ledger, method)
-    results = results.turned(posterior.prior)
+    posterior = reviewed(posterior, results := results.seen_by(posterior.prior), ledger, method)
+
+    def outputs() -> Tensor:
+        return torch.cat([results.outputs(row) for row in range(len(results.train_ids))])
+
     with seeded(derive(posterior.provenance.seed, 0, 8)):
-        found = change(posterior, results, ledger, method)
-        track = compared(posterior, results, ledger, method)
+        found = _change(posterior, results, ledger, method)
+        track = method.second_opinion(posterior, results.training(), outputs)
     return posterior.with_track(replace(track, checks=(*track.checks, *found)))
+
+
+def _state_before(row: int, results: Results, ledger: Ledger) -> tuple[int, Fit | None]:
+    """The number of results, and the fit, when a row was chosen; or else at the first fit."""
+    size, fit = 0, None
+    for batch in ledger.batches:
+        if (first := batch["proposals"][0]["id"]) > results.train_ids[row] and fit is not None:
+            break
+        size = int(np.searchsorted(results.train_ids, first))
+        fit = Fit(**batch["fit"]) if "fit" in batch else fit
+    return size, fit
 
 
 def _tested(
     posterior: Posterior, heights: Tensor, results: Results, ledger: Ledger, method: Method
 ) -> TrackRecord:
+    """How the model from before the latest evaluations in the posterior did on those since."""
     inside = posterior.nearest(heights, least_core(posterior.prior.dim)).sort().values.tolist()
-    first = inside[-max(int(HELD_OUT * len(inside)), FEWEST) :][0]
-    size, fit = state_before(results.train_ids[first], results, ledger)
+    size, fit = _state_before(
+        inside[-max(int(HELD_OUT * len(inside)), FEWEST) :][0], results, ledger
+    )
     if fit is None or size < 2 or len(heights) - size < FEWEST:
         return TrackRecord()
     data = results.training()
-    if (earlier := refitted(posterior, method, rows_of(data, slice(size)), fit)) is None:
+    if (earlier := method.refitted(posterior, data.rows(slice(size)), fit)) is None:
         return TrackRecord()
-    new = rows_of(data, slice(size, None))
     with torch.no_grad():
-        errors, sds = posterior.forecast_errors(earlier, *new)
-        track = TrackRecord(len(new.X), _drift(posterior, earlier.cautious()))
+        errors, sds = posterior.forecast_errors(earlier, *data.rows(slice(size, None)))
+        track = TrackRecord(len(heights) - size, _drift(posterior, earlier.cautious()))
     if len(errors) == 0:
         return track
     miss, claimed = root_mean_square(errors), root_mean_square(sds)
@@ -96,20 +108,63 @@ def _drift(posterior: Posterior, earlier: Posterior) -> float:
 def _climb(
     posterior: Posterior, results: Results, method: Method, track: TrackRecord
 ) -> list[Check]:
-    values, dim = method.heights(results.train_Y), posterior.prior.dim
-    recent = min(2 * dim + 5, len(results.train_X) // 2)
-    if values is None or not track.held_out:
+    (X, Y, _), dim = results.train, posterior.prior.dim
+    if (values := method.heights(Y)) is None or not track.held_out:
         return []
-    heights = values + posterior.prior.log_prob(results.train_X)
-    best = results.train_X[heights.argmax()[None]]
-    noise = float(posterior.predictor.noise(best).max().sqrt())
+    heights, recent = values + posterior.prior.log_prob(X), min(2 * dim + 5, len(X) // 2)
+    noise = float(posterior.predictor.noise(X[heights.argmax()[None]]).max().sqrt())
     # Draws lie d / 2 below the mode, so one that was already in the posterior leaves that to gain.
     margin = 2 + dim / 2 + 3 * noise
     return [climbed(float(heights.max() - heights[:-recent].max()), recent, margin, track)]
 
 
-def _outputs(evaluation: Evaluation, method: Method, like: Tensor) -> Tensor:
-    """The `r x p` outputs that its score came from."""
-    rows = np.array([row for _, row in sorted(evaluation.outputs.items())])
-    rows = rows[:, method.observation.present] if method.observation else rows
-    return like.new_tensor(rows[np.isfinite(rows).all(-1)])
+def _change(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> list[Check]:
+    """A failed check if the results from some point on are not those of the same simulator.
+
+    A model of the earlier ones must be contradicted by the later ones, and a model of the later
+    ones by the earlier. Either alone is common in a search, whose first models are sure and wrong.
+    """
+    data, n = results.training(), len(results.train_ids)
+
+    def votes(seen: slice, fit: Fit, unseen: slice) -> Tensor:
+        if (other := method.refitted(posterior, data.rows(seen), fit)) is None:
+            return torch.zeros_like(data.X[unseen, 0])
+        with torch.no_grad():
+            against, sure = other.contradicted_by(*data.rows(unseen))
+            return sure * torch.where(against, _proven(other, data.X[unseen]).to(data.X), -ODDS)
+
+    tried, least = set(), method.initial_size(posterior.prior.dim)
+    for size, fit in dict(
+        _state_before(int(share * n), results, ledger) for share in SHARES
+    ).items():
+        if fit is None or not least <= size <= n - least:
+            continue
+        later = votes(slice(size), fit, slice(size, None))
+        total, back = later.flip(0).cumsum(0).max(0)
+        first = n - 1 - int(back)
+        # A model that was already being contradicted before then is merely poor.
+        sudden = (later[: first - size] > 0).sum() < FEWEST
+        if total >= FEWEST and sudden and first <= n - least and first not in tried:
+            tried.add(first)
+            if votes(slice(first, None), Fit({}), slice(first)).sum() >= FEWEST:
+                return [changed(first, n - first)]
+    return []
+
+
+def _proven(posterior: Posterior, X: Tensor) -> Tensor:
+    """At which of `n x d` points its model has forecast the results nearby, across as wide a gap.
+
+    Elsewhere a contradiction shows only that the model is poor.
+    """
+    predictor = posterior.predictor
+    seen, new = map(posterior.prior.box.transform, (predictor.train_X, X))
+    spread, centre = torch.std_mean(seen, 0)
+    seen, new = ((U - centre) / spread.clamp_min(1e-300) for U in (seen, new))
+    gaps, nearest = torch.cdist(new, seen).topk(min(NEIGHBOURS, len(seen)), largest=False)
+    bridged = torch.cdist(seen, seen).kthvalue(min(NEIGHBOURS, len(seen))).values
+    foreseen = predictor.residuals().square().mean(-1) < BORNE_OUT**2
+    proven = foreseen[nearest].all(-1) & (gaps[:, 0] <= bridged[nearest[:, 0]])
+    if (frame := predictor.frame) is not None and focus_of(posterior.model):
+        # Beyond its region, such a model says only that the value is low. That is no forecast.
+        proven &= frame.region.overshoot(frame.transform(X)) == 0
+    return proven

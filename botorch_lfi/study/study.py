@@ -2,50 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..data import Layout, rows_like
+from ..design.opening import Start
 from ..diagnostics.predictive import Predictive
-from ..execution.arguments import Arguments
-from ..execution.calls import Simulator, unpacked
-from ..execution.generators import restoring_globals
-from ..execution.signals import Signals
-from ..execution.workers import Workers, workers_for
+from ..diagnostics.summary import IMPOSSIBLE
+from ..diagnostics.verdict import Verdict
+from ..inputs import Device, as_count, as_device, as_file, check_size, optional
 from ..methods.base import Method
-from ..numerics.seeding import derive, seeded
+from ..numerics.seeding import seeded_globals
 from ..posteriors.base import Posterior
 from ..prior import Prior
+from ..run.arguments import Arguments
+from ..run.calls import Simulator
+from ..run.outputs import Outputs, unpacked
+from ..run.program import Program
+from ..run.workers import Workers
 from ..storage.journal import FileJournal, Header, Journal
-from ..storage.transfer import lacking, merging, retrying
-from ..validation.digits import float_type
-from ..validation.extras import optional
-from ..validation.inputs import Device, as_count, as_device, as_file, as_matrix
-from ..validation.labels import rows_like, to_array
-from ..validation.limits import MOST_POINTS, check_size
-from . import outputs
-from .history import Batch, history_of
-from .loop import Loop
-from .matching import warn_of_lost_digits
-from .merging import check_outputs, evaluations_in
+from ..storage.ledger import dropping, noting
+from .loop import Loop, accept
 from .planner import Planner
-from .replication import drawn, observation_of, replicated, replications
-from .results import IMPOSSIBLE, Failure
-from .start import Start
-from .stopping import conclude
-from .telling import pending_ids, told_events
-
-__all__ = ["Study"]
+from .predictive import Replications
+from .progress import Batch, is_about, measured, settled, with_outlook
+from .results import Failure
+from .telling import merging, pending_ids, require_scorable, retrying, telling
 
 MOST_IN_FLIGHT = 1000
 
@@ -90,77 +83,52 @@ class Study:
         method.check(prior)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
         self.method, start = method, None if start is None else Start.of(start, prior)
-        summaries = (method.observation and method.observation.labels) or ()
-        choices = {name: levels.texts for name, levels in prior.levels.items() if levels.texts}
-        support = prior.support.cpu().numpy()
-        header = Header(prior.names, support, given, summaries, prior.fixed, choices)
-        self._journal = Journal(header)
-        if path is not None:
-            self._journal = FileJournal(file := as_file(path), header)
-            check_outputs(self._journal.ledger, method, file)
-        self._resumed = any(not e.supplied for e in self._journal.ledger.finished().values())
-        seed = self._journal.seed if seed is None else given
-        self._planner = Planner(self._journal.ledger, prior, method, seed, start)
+        outputs, support = _outputs_of(method), prior.support.cpu().numpy()
+        header = Header(prior.names, support, given, outputs.layout.names, prior.fixed, prior.texts)
+        self.journal = Journal(header) if path is None else FileJournal(as_file(path), header)
+        self.ledger, seed = self.journal.ledger, self.journal.seed if seed is None else given
+        self.planner = Planner(self.ledger, prior, method, outputs, seed, start)
+        require_scorable(self.planner, self.ledger, path)
 
     def __repr__(self) -> str:
-        results, evaluations = self._planner.results(), self._journal.ledger.evaluations
-        causes = zip(results.ids, results.causes, strict=True)
-        good = [evaluations[i] for i, cause in causes if cause in (None, IMPOSSIBLE)]
+        outcomes, failures = self.planner.results().outcomes, len(self.failures)
+        good = [self.ledger.evaluations[i] for i, outcome in outcomes.items() if not outcome.failed]
         supplied = sum(evaluation.supplied for evaluation in good)
         origin = f" ({supplied} supplied, {len(good) - supplied} simulated)" if supplied else ""
-        counts = (
-            f"{len(good)} results{origin}, {len(self.failures)} failures, "
-            f"{len(self.X_pending)} pending"
-        )
+        counts = f"{len(good)} results{origin}, {failures} failures, {len(self.X_pending)} pending"
         return f"Study({type(self.method).__name__}; {', '.join(self.prior.names)}; {counts})"
 
     @property
     def prior(self) -> Prior:
         """The prior, with its search box as far as it has grown."""
-        return self._planner.prior
+        return self.planner.prior
 
     @property
     def X(self) -> Tensor:
         """The `n x d` successful evaluations, in the order of their proposal."""
-        return self._planner.results().successes()[0]
+        results = self.planner.results()
+        return results.X[results.having(None, IMPOSSIBLE)]
 
     @property
     def Y(self) -> Tensor:
         """Their `n x 1` values, or `n x p` summaries; infinite where they cannot match the data."""
-        return self._planner.results().successes()[1]
+        results = self.planner.results()
+        return results.values()[results.having(None, IMPOSSIBLE)]
 
     @property
     def X_pending(self) -> Tensor:
         """The `m` points that were asked for and are not yet told, as `ask` gave them."""
-        return self.prior.complete(self._planner.points(self._journal.ledger.pending()))
+        return self.prior.complete(self.planner.points(self.ledger.pending()))
 
     @property
     def failures(self) -> list[Failure]:
         """The evaluations that failed, each with its point `x`, its `cause` and a `message`."""
-        return self._planner.results().failures()
+        return list(self.planner.results().failures().values())
 
     @property
     def history(self) -> list[Batch]:
         """For each batch: the uncertainty, the time spent, and a portfolio's probabilities."""
-        return history_of(self._journal.ledger)
-
-    def to_pandas(self) -> Any:
-        """A table of the finished evaluations: the parameters, the value, and any `failure`."""
-        results, names = self._planner.results(), self.prior.all_names
-        Y, observation = results.all_values(), self.method.observation
-        labels = ["value"] if Y.shape[-1] == 1 else [f"summary{j + 1}" for j in range(Y.shape[-1])]
-        if observation and self.method.models_outputs and observation.names != ("summary1",):
-            labels, Y = list(observation.names), Y.expand(-1, len(observation.names))
-        columns = list(names)
-        for label in (*labels, "failure"):
-            while label in columns:
-                label += "_"
-            columns.append(label)
-        *columns, last = columns
-        values = [*self.prior.columns(results.X).values(), *Y.T.cpu().numpy()]
-        table = optional("pandas", "export").DataFrame(dict(zip(columns, values, strict=True)))
-        table[last] = [None if cause == IMPOSSIBLE else cause for cause in results.causes]
-        return table
+        return [Batch.of(event, self.ledger) for event in self.ledger.batches]
 
     def run(
         self,
@@ -197,23 +165,28 @@ class Study:
                 stops. By default the run warns, and waits without limit.
             progress: Whether to show a progress bar.
         """
-        budget, q = as_count(budget, "budget"), as_count(q, "q")
+        budget, q, ledger = as_count(budget, "budget"), _as_batch(q, "q"), self.ledger
         check_size(budget, self.prior.dim)
         if tolerance is not None and not 0 < tolerance < math.inf:
             raise ValueError(
                 f"tolerance={tolerance}. Pass a positive number, such as 0.1, or None."
             )
-        _check_batch(q)
-        with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as (pool, code):
-            if workers > q * self.method.repeats:
-                logger.warning("Only q=%d of the %d workers will be busy; raise q.", q, workers)
-            self._renew_generators(code, budget)
-            begun = len(self._journal.ledger.finished())
-            done = min(begun, budget)
-            with tqdm(total=budget, initial=done, unit="eval", disable=not progress) as bar:
-                options = budget, q, asynchronous, vectorized, tolerance
-                Loop(self._journal, self._planner, pool, code.arguments, *options, bar).run()
-        return conclude(self._journal, self._planner, tolerance, begun)
+        if as_count(workers, "workers") > q * self.method.repeats:
+            logger.warning("Only q=%d of the %d workers will be busy; raise q.", q, workers)
+
+        def is_settled() -> bool:
+            size, latest = len(self.planner.results().train_ids), self.planner.posterior
+            return tolerance is not None and settled(ledger, self.method, size, latest, tolerance)
+
+        with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as pool:
+            begun = len(ledger.finished())
+            with tqdm(
+                total=budget, initial=min(begun, budget), unit="eval", disable=not progress
+            ) as bar:
+                Loop(self.journal, self.planner, pool, vectorized, bar).run(
+                    budget, q, asynchronous, is_settled
+                )
+        return self._concluded(begun, tolerance)
 
     def predictive(
         self,
@@ -234,32 +207,26 @@ class Study:
         standard deviation. The other arguments are those of `run`, and as there, any pending
         points are run too.
         """
-        n, journal, method = as_count(n, "n"), self._journal, self.method
-        if n > MOST_IN_FLIGHT:
-            raise ValueError(f"n={n} is more than the limit of {MOST_IN_FLIGHT}. Pass a lower n.")
-        journal.catch_up()
-        seen, posterior = observation_of(method, journal.ledger), self._planner.latest()
-        with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as (pool, code):
-            if (more := n - len(replications(posterior, journal.ledger, method))) > 0:
-                with journal.writing():
-                    check_size(len(journal.ledger.evaluations) + more, self.prior.dim)
-                    batch = drawn(posterior, more, journal.ledger, method, self._planner.seed)
-                    journal.append([batch])
-            budget, done = len(journal.ledger.evaluations), len(journal.ledger.finished())
-            self._renew_generators(code, budget)
+        n, ledger = _as_batch(n, "n"), self.ledger
+        self.journal.catch_up()
+        replications = Replications(self.planner)
+        with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as pool:
+            with self.journal.writing():
+                if (more := n - len(replications.ids())) > 0:
+                    check_size(len(ledger.evaluations) + more, self.prior.dim)
+                    self.journal.append([replications.batch(more)])
+            budget, done = len(ledger.evaluations), len(ledger.finished())
             with tqdm(total=budget, initial=done, unit="eval", disable=not progress) as bar:
-                options = budget, n, False, vectorized, None
-                Loop(journal, self._planner, pool, code.arguments, *options, bar).run()
-        ids = replications(posterior, journal.ledger, method)[:n]
-        return replicated(posterior, ids, journal.ledger, seen)
+                Loop(self.journal, self.planner, pool, vectorized, bar).run(
+                    budget, n, False, lambda: False
+                )
+        return replications.predictive(n)
 
     def ask(self, q: int = 1) -> Tensor:
         """`q` new points, with any fixed parameters. They are pending until told or dropped."""
-        with self._journal.writing():
-            batch = self._planner.batch(_check_batch(as_count(q, "q")))
-            self._journal.append([batch])
-        rows = [proposal["x"] for proposal in batch["proposals"]]
-        return self.prior.complete(self.prior.support.new_tensor(rows))
+        with self.journal.writing():
+            self.journal.append([batch := self.planner.batch(_as_batch(q, "q"))])
+        return self.X_pending[-len(batch["proposals"]) :]
 
     def tell(self, X: Any, Y: Any, Yvar: Any = None) -> None:
         """Records results, for pending points in any order or for points of the user's own.
@@ -274,43 +241,37 @@ class Study:
                 synthetic likelihood.
             Yvar: `n` variances of a log-likelihood's noise, or one for all.
         """
-        Y, Yvar, kind = rows_like(Y, X, "Y"), rows_like(Yvar, X, "Yvar"), float_type(X)
-        X = self._points(X)
-        warn_of_lost_digits(X, kind, self.prior)
-        try:
-            values, variance = unpacked(Y)
-            variance = variance if Yvar is None else to_array(Yvar)
-        except (TypeError, ValueError) as error:
-            message = f"Y and Yvar must be arrays of numbers; Y is {Y!r:.80}. {error!s:.160}"
-            raise ValueError(message) from None
-        repeats = self.method.repeats
-        leading = (len(X), repeats) if repeats > 1 else (len(X),)
-        rows = outputs.as_rows(values, leading, self.method, "Y")
-        variances = outputs.as_variances(variance, len(X), self.method, "Y")
-        results = [rows[k * repeats : (k + 1) * repeats] for k in range(len(X))]
-        with self._journal.writing():
-            events = told_events(self._planner, X, results, variances)
-            self._check_room([event["output"] for event in events])
-            self._journal.append(events)
-        if len(events) < len(X):
+        Y, reported = unpacked(rows_like(Y, X, "Y"))
+        Yvar, X = reported if Yvar is None else rows_like(Yvar, X, "Yvar"), self.prior.evaluated(X)
+        outputs, n, repeats = self.planner.outputs, len(X), self.method.repeats
+        rows = outputs.rows(Y, (n, repeats) if repeats > 1 else (n,), "Y")
+        results = [rows[k * repeats : (k + 1) * repeats] for k in range(n)]
+        with self.journal.writing():
+            events, outside = telling(self.planner, X, results, outputs.variances(Yvar, n, "Y"))
+            if outside:
+                raise ValueError(
+                    f"X[{outside[0]}] = {X[outside[0]].tolist()} is outside the prior, so "
+                    f"nothing was told. Check the order of {self.prior.names}, or leave it out."
+                )
+            self.journal.append(events)
+        if len(events) < n:
             warnings.warn(
-                f"The study already has {len(X) - len(events)} of these {len(X)} results, with the "
-                "same points and outputs, so they are not entered again. If they are separate "
+                f"The study already has {n - len(events)} of these {n} results, with the same "
+                "points and outputs, so they are not entered again. If they are separate "
                 "simulations that gave the same output, tell all of them in one call.",
                 stacklevel=2,
             )
 
     def drop(self, X: Any = None) -> None:
         """Gives up on the pending points `X`, or by default on all of them."""
-        with self._journal.writing():
-            ids = list(self._journal.ledger.pending())
+        with self.journal.writing():
+            ids = list(self.ledger.pending())
             if X is not None:
-                X = self._points(X)
-                matches = pending_ids(self._planner, X)
-                if strays := [X[k].tolist() for k in range(len(X)) if k not in matches]:
+                matches = pending_ids(self.planner, X := self.prior.evaluated(X))
+                if strays := [x for k, x in enumerate(X.tolist()) if k not in matches]:
                     raise ValueError(f"{strays[0]} is not pending. Pass rows of study.X_pending.")
                 ids = list(matches.values())
-            self._journal.append([{"event": "drop", "ids": ids}] if ids else [])
+            self.journal.append(dropping(ids))
 
     def retry(self, failures: Iterable[Failure] | None = None) -> Tensor:
         """Makes failed evaluations pending again, and gives their points as `ask` would.
@@ -321,14 +282,24 @@ class Study:
         Args:
             failures: Some of `study.failures`; by default all.
         """
-        with self._journal.writing():
-            ledger, results = self._journal.ledger, self._planner.results()
-            causes = zip(results.ids, results.causes, strict=True)
-            failed = [i for i, cause in causes if cause not in (None, IMPOSSIBLE)]
-            ids = failed if failures is None else _ids_of(failures, failed, results.failures())
-            X = self._planner.points({i: ledger.evaluations[i] for i in ids})
-            self._journal.append(retrying(ledger, ids))
-        return self.prior.complete(X)
+        with self.journal.writing():
+            known = {
+                i: (f.x.tolist(), f.cause) for i, f in self.planner.results().failures().items()
+            }
+            wanted = list(known.values()) if failures is None else []
+            for failure in [failures] if isinstance(failures, Failure | str) else failures or ():
+                wanted.append(
+                    (failure.x.tolist(), failure.cause)
+                    if isinstance(failure, Failure)
+                    else ([], "")
+                )
+                if wanted[-1] not in known.values():
+                    raise ValueError(
+                        f"{failure!r:.80} is not among study.failures. Pass some of those."
+                    )
+            chosen = {i: self.ledger.evaluations[i] for i, key in known.items() if key in wanted}
+            self.journal.append(retrying(self.planner, list(chosen)))
+        return self.prior.complete(self.planner.points(chosen))
 
     def merge(self, path: str | os.PathLike[str]) -> int:
         """Takes in the finished evaluations of another journal, and says how many were new.
@@ -336,74 +307,98 @@ class Study:
         Parameters and summaries are matched by name. The other journal is only read, and merging
         it again adds only what it has gained since.
         """
-        file = as_file(path)
-        others = evaluations_in(file, self._journal.header, self.prior, self.method)
-        with self._journal.writing():
-            ledger = self._journal.ledger
-            new = lacking(ledger, others)
-            self._check_room([list(evaluation.outputs.values()) for evaluation in new])
-            self._journal.append(merging(ledger, new, str(file)))
-        return len(new)
+        with self.journal.writing():
+            events, count = merging(self.planner, self.journal.header, as_file(path))
+            self.journal.append(events)
+        return count
+
+    def accept(self, simulator: Callable[..., Any]) -> None:
+        """Vouches that this simulator is the one that gave the results, though its code differs.
+
+        `run` finds that out by repeating a stored run, unless no seed fixes the simulator's noise.
+        """
+        accept(self.journal, self._simulator(simulator).fingerprint())
 
     def posterior(self) -> Posterior:
         """The posterior from all the results so far."""
-        self._journal.catch_up()
-        return self._planner.posterior()
+        self.journal.catch_up()
+        posterior = self.planner.posterior()
+        self._warn(self.planner.notes, stacklevel=3)
+        return copy.copy(posterior)
+
+    def to_pandas(self) -> Any:
+        """A table of the finished evaluations: the parameters, the value, and any `failure`."""
+        results, seen = self.planner.results(), self.method.observation
+        columns, Y = dict[str, Any](self.prior.columns(results.X)), results.values().cpu()
+        labels = ["value"] if Y.shape[-1] == 1 else [f"summary{j + 1}" for j in range(Y.shape[-1])]
+        if seen and self.method.models_outputs and seen.names != ("summary1",):
+            labels, Y = list(seen.names), Y.expand(-1, len(seen.names))
+        causes = [
+            outcome.cause if outcome.failed else None for outcome in results.outcomes.values()
+        ]
+        for label, column in zip([*labels, "failure"], [*Y.T.numpy(), causes], strict=True):
+            while label in columns:
+                label += "_"
+            columns[label] = column
+        return optional("pandas", "export").DataFrame(columns)
+
+    def _simulator(self, function: Callable[..., Any]) -> Simulator:
+        names, nuisance = self.prior.all_names, self.method.nuisance
+        if isinstance(function, Program):
+            function.check_names(names, nuisance)
+        arguments = Arguments.of(function, names, self.prior.meanings, nuisance)
+        return Simulator(function, arguments, self.planner.outputs)
 
     @contextmanager
     def _staffed(
-        self, simulator: Callable[..., Any], *options: Any
-    ) -> Iterator[tuple[Workers, Simulator]]:
-        """Workers for the simulator, from the last arguments of `workers_for`."""
-        prior = self.prior
-        arguments = Arguments.of(simulator, prior.all_names, prior.fixed, self.method.nuisance)
-        signals, code = Signals(), Simulator(simulator, arguments.with_levels(prior.levels))
-        pool = workers_for(code, signals, *options)
-        with signals.heeded(), closing(pool), self._journal.running(), _sparing_globals():
-            yield pool, code
-        self._journal.catch_up()
+        self, function: Callable[..., Any], count: int, *options: Any
+    ) -> Iterator[Workers]:
+        """Workers for the simulator, from the last arguments of `Workers.of`."""
+        workers = Workers.of(self._simulator(function), as_count(count, "workers"), *options)
+        with workers.working(), self.journal.running(), seeded_globals(None):
+            yield workers
+        self.journal.catch_up()
 
-    def _points(self, X: Any) -> Tensor:
-        prior = self.prior
-        X = as_matrix(prior.read(X, device=prior.device), prior.dim).detach()
-        prior.grid.require_levels(X, prior.names)
-        return prior.points(X)
+    def _concluded(self, begun: int, tolerance: float | None) -> Posterior:
+        """The posterior of a run that began with `begun` finished evaluations.
 
-    def _check_room(self, new: list[list[np.ndarray]]) -> None:
-        """Refuses more results than a model can use. Each is the outputs of one evaluation."""
-        held = [list(e.outputs.values()) for e in self._journal.ledger.finished().values()]
-        if len(held) + len(new) > MOST_POINTS:
-            usable = sum(any(np.isfinite(row).any() for row in rows) for rows in held + new)
-            check_size(usable, self.prior.dim)
+        Its verdict goes into the journal if the run added any. An unreliable one is warned of.
+        """
+        posterior = self.planner.posterior()
+        record = measured(posterior, posterior.density_draws, self.method)
+        if len(self.ledger.finished()) > begun:
+            self.journal.append([noting(verdict=record)])
+        if tolerance is not None:
+            own = [monitor for monitor in self.ledger.monitors() if is_about(monitor, self.method)]
+            posterior = with_outlook(posterior, own, tolerance)
+        # The notes presume one simulator.
+        notes = () if posterior.provenance.track.named("change") else self.planner.notes
+        if (verdict := Verdict(**record["verdict"])).grade == "unreliable":
+            heading = f"The posterior is unreliable. {verdict.reason} {verdict.advice}"
+            notes = (" ".join([heading, *(note for note in notes if note not in heading)]),)
+        self._warn(notes, stacklevel=4)
+        return copy.copy(posterior)
 
-    def _renew_generators(self, simulator: Simulator, budget: int) -> None:
-        """A script that is run again starts its own generators over, and would repeat its noise."""
-        ledger = self._journal.ledger
-        if self._resumed and len(ledger.finished()) < budget:
-            seed = derive(self._planner.seed, ledger.next_id, len(ledger.finished()), 0)
-            if names := simulator.generators.reseed(seed):
-                logger.info("The study carries on, so the generators %s are seeded anew.", names)
-            self._resumed = False
-
-
-@contextmanager
-def _sparing_globals() -> Iterator[None]:
-    with seeded(None), restoring_globals():
-        yield
+    def _warn(self, notes: Sequence[str], stacklevel: int) -> None:
+        """What is amiss with a posterior is said once."""
+        self.planner.notes = ()
+        for note in notes:
+            warnings.warn(note, stacklevel=stacklevel)
 
 
-def _ids_of(chosen: Iterable[Failure], ids: list[int], failures: list[Failure]) -> list[int]:
-    """Of the `chosen` among the `failures`, which have these `ids`."""
-    wanted = set()
-    known = [(failure.x.tolist(), failure.cause) for failure in failures]
-    for failure in [chosen] if isinstance(chosen, Failure | str) else chosen:
-        if not isinstance(failure, Failure) or (failure.x.tolist(), failure.cause) not in known:
-            raise ValueError(f"{failure!r:.80} is not among study.failures. Pass some of those.")
-        wanted.add((*failure.x.tolist(), failure.cause))
-    return [i for i, (x, cause) in zip(ids, known, strict=True) if (*x, cause) in wanted]
+def _outputs_of(method: Method) -> Outputs:
+    seen = method.observation
+    return Outputs(
+        expected=f"{type(method).__name__} needs {method.expected}",
+        layout=seen.layout if seen else Layout.of_shape(method.shape),
+        observed=seen,
+        ragged=method.ragged,
+        takes_variance=method.shape == () and method.repeats == 1,
+        impossible=method.impossible,
+    )
 
 
-def _check_batch(q: int) -> int:
-    if q > MOST_IN_FLIGHT:
-        raise ValueError(f"q={q} is more than the limit of {MOST_IN_FLIGHT}. Use smaller batches.")
-    return q
+def _as_batch(size: int, name: str) -> int:
+    if (size := as_count(size, name)) > MOST_IN_FLIGHT:
+        raise ValueError(f"{name}={size} is more than the limit of {MOST_IN_FLIGHT}. Pass fewer.")
+    return size

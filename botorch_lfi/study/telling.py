@@ -1,103 +1,148 @@
-"""Which evaluation each told result is: one that the study has, a pending one, or a new one."""
+"""Results from elsewhere: told, merged or tried again. None is entered twice, and none is lost."""
 
 from __future__ import annotations
 
 import math
+import warnings
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count
+from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from ..storage.ledger import Evaluation, Event
-from . import outputs
-from .matching import match, rounding_distances
+from ..data import same
+from ..inputs import MOST_POINTS, check_size
+from ..storage.journal import Header, JournalError, read_journal
+from ..storage.ledger import Evaluation, Event, Ledger, dropping, plain, result
 from .planner import Planner
 
-# What a trip through a table's text may cost: the last bits of a number, or of the decimals of a
-# small one, as pandas reads them. A repeat of a noisy simulator differs by far more.
-LAST_BITS, LAST_DECIMALS = 1e-15, 1e-11
+UNMATCHED = 1e6  # The cost of a pair that is no rounding: more than that of all that are.
 
 Rows = Sequence[np.ndarray]  # The outputs of one evaluation, one for each repeat.
 
 
 def pending_ids(planner: Planner, X: Tensor) -> dict[int, int]:
-    """Maps rows of `X` to the ids of the pending points that they stand for."""
-    pending = planner.ledger.pending()
-    ids = list(pending)
-    return {k: ids[j] for k, j in match(X, planner.points(pending), planner.prior).items()}
+    """Maps rows of `X` to the ids of the pending points of which they could be roundings."""
+    ids = list(pending := planner.ledger.pending())
+    distances = planner.prior.roundings(X, planner.points(pending))
+    pairs = zip(*linear_sum_assignment(np.minimum(distances, UNMATCHED)), strict=True)
+    return {int(k): ids[j] for k, j in pairs if distances[k, j] < math.inf}
 
 
-def told_events(
+def telling(
     planner: Planner, X: Tensor, results: Sequence[Rows], variances: Sequence[float | None]
-) -> list[Event]:
-    """One for each of the `n` results at `n x d` points that the study does not have yet."""
-    ledger, prior = planner.ledger, planner.prior
-    inside, new, matches = _placed(planner, X, results)
-    events, new_ids = [], count(ledger.next_id)
-    for k in new:
-        if not inside[k] and k not in matches:
-            raise ValueError(
-                f"X[{k}] = {X[k].tolist()} is outside the prior's support, so nothing was "
-                f"told. Check the order of {prior.names}, or leave that row out."
-            )
-        i = matches[k] if k in matches else next(new_ids)
-        x = X[k] if inside[k] else ledger.evaluations[i].x
-        events.append(outputs.result(i, 0, list(results[k]), variances[k]) | {"x": x})
-    return events
-
-
-def refused(planner: Planner, X: Tensor, results: Sequence[Rows]) -> list[int]:
-    """The rows at which `told_events` would raise: new points outside the prior's support."""
-    inside, new, matches = _placed(planner, X, results)
-    return [k for k in new if not inside[k] and k not in matches]
-
-
-def _placed(
-    planner: Planner, X: Tensor, results: Sequence[Rows]
-) -> tuple[list[bool], list[int], dict[int, int]]:
-    """Whether each row is in the prior; the new rows; and the ids of those that are pending."""
-    inside = (planner.prior.log_prob(X) > -math.inf).tolist()
+) -> tuple[list[Event], list[int]]:
+    """Events for the results at `n x d` points that are news, and the rows outside the prior."""
+    ledger, inside = planner.ledger, (planner.prior.log_prob(X) > -math.inf).tolist()
     # These go first, so that an old result cannot take the place of a pending point beside it.
     new = _unheard(planner, X, results, inside)
-    return inside, new, {new[k]: i for k, i in pending_ids(planner, X[new]).items()}
+    matches = {new[k]: i for k, i in pending_ids(planner, X[new]).items()}
+    events, new_ids = list[Event](), count(ledger.next_id)
+    for k in (k for k in new if inside[k] or k in matches):
+        i = matches[k] if k in matches else next(new_ids)
+        x = X[k] if inside[k] else ledger.evaluations[i].x
+        events.append(result(i, 0, results[k], variances[k]) | {"x": x})
+    _require_room(ledger, [event["output"] for event in events])
+    return events, [k for k in new if not (inside[k] or k in matches)]
+
+
+def merging(planner: Planner, ours: Header, path: Path) -> tuple[list[Event], int]:
+    """Events for the finished evaluations of another journal that are news, and their number."""
+    (header, theirs), ledger = read_journal(path), planner.ledger
+    columns, order = header.places_of(ours, path)
+    require_scorable(planner, theirs, path)
+    found = {}
+    for i, evaluation in theirs.finished().items():
+        rows = evaluation.outputs.items()
+        outputs = {r: row[order] if order and len(row) == len(order) else row for r, row in rows}
+        found[i] = replace(evaluation, x=evaluation.x[columns], outputs=outputs)
+    inside = (planner.prior.log_prob(planner.points(found)) > -math.inf).tolist()
+    if not all(inside):
+        warnings.warn(
+            f"{inside.count(False)} evaluations of {path} are outside the prior, and are left out.",
+            stacklevel=3,
+        )
+    held, new = Counter(_content(e) for e in ledger.ever().values() if e.finished), []
+    for evaluation, kept in zip(found.values(), inside, strict=True):
+        held[content := _content(evaluation)] -= 1
+        new += [evaluation] * (kept and held[content] < 0)
+    _require_room(ledger, [list(evaluation.outputs.values()) for evaluation in new])
+    points = {evaluation.x.tobytes() for evaluation in new}
+    twins = [i for i, pending in ledger.pending().items() if pending.x.tobytes() in points]
+    return ledger.entering(new, {"merged": str(path)}) + dropping(twins), len(new)
+
+
+def retrying(planner: Planner, ids: Sequence[int]) -> list[Event]:
+    """Events that make these evaluations pending again, with any of their repeats that worked."""
+    kept = {}
+    for i in ids:
+        evaluation, outputs = planner.ledger.evaluations[i], planner.outputs
+        rows = evaluation.outputs.items()
+        good = {
+            r: x for r, x in rows if np.isfinite(outputs.scored(x)).all() and not outputs.fault(x)
+        }
+        kept[i] = good if len(good) < evaluation.repeats else {}
+    return planner.ledger.retrying(kept)
+
+
+def require_scorable(planner: Planner, ledger: Ledger, path: object) -> None:
+    """Refuses a journal whose raw outputs the method cannot score."""
+    method, remedy = planner.method, "Pass a method that suits them, or another path."
+    for evaluation in ledger.evaluations.values():
+        for row in (row for row in evaluation.outputs.values() if not planner.outputs.fits(row)):
+            raise JournalError(
+                f"{path} holds outputs of {len(row)} numbers, but {planner.outputs.expected}. "
+                + remedy
+            )
+        if not method.least_repeats <= (n := evaluation.repeats) or n > method.repeats == 1:
+            raise JournalError(
+                f"{path} holds evaluations of {n} simulations each, which "
+                f"{type(method).__name__} cannot score. {remedy}"
+            )
 
 
 def _unheard(planner: Planner, X: Tensor, results: Sequence[Rows], inside: list[bool]) -> list[int]:
     """The rows that repeat no earlier evaluation. Each of those accounts for one row at most."""
-    earlier, new = planner.ledger.heard(), []
-    known = planner.points(dict(enumerate(earlier)))
-    points, unused = known.cpu().numpy(), np.ones(len(earlier), dtype=bool)
-    awaited = [evaluation.x.tolist() for evaluation in planner.ledger.pending().values()]
-    for k, x in enumerate(X.cpu().numpy()):
-        if x.tolist() in awaited:  # It was asked for, so even the same output is news.
-            awaited.remove(x.tolist())
+    earlier = {i: e for i, e in planner.ledger.ever().items() if e.finished}
+    known, ids, new = planner.points(earlier), np.array(list(earlier)), []
+    points, awaited = known.cpu().numpy(), [e.x.tolist() for e in planner.ledger.pending().values()]
+    for k, x in enumerate(X.tolist()):
+        if x in awaited:  # It was asked for, so even the same output is news.
+            awaited.remove(x)
             new.append(k)
             continue
-        there = np.flatnonzero(unused & alike(points[:, 0], x[0]))
-        there = there[alike(points[there], x).all(-1)]
-        if not inside[k] and not len(there):  # If rounding put it outside, its proposal was kept.
-            distances = rounding_distances(X[k : k + 1], known, planner.prior)[0]
-            there = np.flatnonzero(unused & (distances < math.inf))
-        twin = next((j for j in there if _gave(earlier[j], results[k])), None)
-        if twin is None:
+        there = same(x, points).all(-1)
+        if not (inside[k] or there.any()):  # If rounding put it outside, its proposal was kept.
+            there = planner.prior.roundings(X[k : k + 1], known)[0] < math.inf
+        twins = (i for i in ids[there].tolist() if i in earlier and _gave(earlier[i], results[k]))
+        if (twin := next(twins, None)) is None:
             new.append(k)
         else:
-            unused[twin] = False
+            del earlier[twin]
     return new
 
 
 def _gave(evaluation: Evaluation, rows: Rows) -> bool:
     """Whether these are its outputs, with NaN for a call that failed."""
-    held = (evaluation.outputs.get(r, np.full(row.shape, np.nan)) for r, row in enumerate(rows))
+    held = [evaluation.outputs.get(r, np.full(row.shape, np.nan)) for r, row in enumerate(rows)]
+    pairs = zip(rows, held, strict=True)
     return len(rows) == evaluation.repeats and all(
-        ours.shape == row.shape and alike(ours, row).all()
-        for ours, row in zip(held, rows, strict=True)
+        a.shape == b.shape and same(a, b).all() for a, b in pairs
     )
 
 
-def alike(held: np.ndarray, told: np.ndarray) -> np.ndarray:
-    """Which numbers are the same, but for a trip through a table's text."""
-    size = np.where(np.isfinite(told), np.abs(told), 0)
-    slack = np.minimum(LAST_BITS * np.maximum(size, 1), LAST_DECIMALS * size)
-    return np.isclose(held, told, rtol=0, atol=slack, equal_nan=True)
+def _content(evaluation: Evaluation) -> str:
+    return repr(
+        plain([evaluation.x, sorted(evaluation.outputs.items()), sorted(evaluation.faults)])
+    )
+
+
+def _require_room(ledger: Ledger, new: list[Rows]) -> None:
+    """Refuses more results than a model can use."""
+    every: list[Rows] = [*(list(e.outputs.values()) for e in ledger.finished().values()), *new]
+    if len(every) > MOST_POINTS:
+        check_size(sum(any(np.isfinite(row).any() for row in rows) for rows in every), ledger.dim)

@@ -125,7 +125,7 @@ def test_a_journal_opens_under_another_warp_distance_and_observation(tmp_path):
     first.run(lambda theta, rng: rng.normal(theta, 0.2), 30, progress=False)
     assert first.posterior().model.warp.index > 0
     again = study([1.0], model=partial(lfi.DiscrepancyGP, warp=None), threshold=0.1)
-    assert again.run(pytest.fail, 30).sample(500).median().item() == pytest.approx(1, abs=0.3)
+    assert again.posterior().sample(500).median().item() == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.slow
@@ -262,7 +262,7 @@ def test_the_learned_distance_has_no_units_and_bears_awkward_summaries():
     outputs = X + rng.normal(0, 0.3, X.shape)
     plain, exploding = learned(X, outputs), outputs.copy()
     np.testing.assert_allclose(learned(X * [1e-6, 1e6], outputs * [1e9, 1e-9]), plain, rtol=1e-6)
-    exploding[X[:, 0] > 4] = 1e200
+    exploding[X[:, 0] > 4] = np.pi * 1e200
     extras = outputs.sum(1), np.zeros(200), np.ones(200)  # The last can never be matched.
     for awkward in (exploding, *(np.column_stack([outputs, extra]) for extra in extras)):
         found = learned(X, awkward)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from botorch_lfi.models.regions.feasibility import Feasibility, find_region
-from botorch_lfi.priors.box import Box
+from botorch_lfi.prior.box import Box
 
 SQUARE = Box(torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64))
 

@@ -107,11 +107,9 @@ def test_twenty_skewed_parameters():
 
 
 @pytest.mark.slow
-def test_draws_that_belie_the_density_are_named(model):
-    with pytest.warns(UserWarning, match="do not follow"):
-        posterior = lfi.LogLikelihoodPosterior(model, {"mu": Bell(0.3)})
-    with pytest.warns(UserWarning, match="mu do not follow.*evidence"):
-        posterior.log_evidence()
+def test_draws_that_belie_the_density_are_refused(model):
+    with pytest.raises(ValueError, match="'mu'.* do not follow"):
+        lfi.LogLikelihoodPosterior(model, {"mu": Bell(0.3)})
 
 
 @pytest.mark.slow

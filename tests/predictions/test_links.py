@@ -10,9 +10,9 @@ from torch import distributions as dist
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
+from botorch_lfi.data import Observation
 from botorch_lfi.links.errors import measurement
 from botorch_lfi.links.measurement import KnownError, UnknownError
-from botorch_lfi.validation.observed import Observation
 
 PRIOR = lfi.Prior({"a": (0, 1), "floor": 0.25, "sd": (0.5, 2)})
 X, Y = PRIOR.sample(3, seed=0), torch.tensor([1.0, 2.0, 4.0, 3.0], dtype=torch.float64)
@@ -83,8 +83,8 @@ def test_a_prediction_that_the_likelihood_refuses_is_impossible(kind, validate):
     values = link(torch.stack([Y, -Y, 2 * Y]), X)
     assert values[1] == -np.inf
     np.testing.assert_allclose(values[::2], stats.poisson.logpmf(Y, [Y, 2 * Y]).sum(-1))
-    assert link.needs_positive(F[0], X)
-    assert not link_of(lambda f, sd: dist.Normal(f, sd)).needs_positive(F[0], X)
+    assert link.refuses(-1 - F[0].abs(), X)
+    assert not link_of(lambda f, sd: dist.Normal(f, sd)).refuses(-1 - F[0].abs(), X)
     with pytest.raises(ValueError, match="rate"):  # Torch still checks the user's other code.
         dist.Poisson(-Y)
 

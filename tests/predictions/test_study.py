@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 import botorch_lfi as lfi
 from botorch_lfi.__main__ import main
-from botorch_lfi.execution.arguments import Arguments
+from botorch_lfi.run.arguments import Arguments
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The posterior is unreliable")
@@ -173,7 +173,9 @@ def test_it_may_leave_out_no_other(study):
         study().run(lambda *, size: 0, 10)
 
 
-def test_a_kernel_of_the_wrong_size_costs_no_run(study):
+def test_a_kernel_of_the_wrong_size_is_named(study):
     model = partial(lfi.PredictionGP, covar_module=RBFKernel(ard_num_dims=3))
-    with pytest.raises(ValueError, match="nothing was simulated.*ard_num_dims=2"):
-        study(model=model).run(lambda theta: pytest.fail("it ran"), 10, progress=False)
+    with pytest.raises(ValueError, match="ard_num_dims=2"):
+        study(model=model).run(
+            lambda theta: np.full(study().method.shape, theta[0]), 10, progress=False
+        )

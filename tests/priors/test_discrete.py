@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch import distributions as D
 
 import botorch_lfi as lfi
@@ -24,6 +24,8 @@ LAWS = ["exponential", "gamma", "lognormal"]
         *((d, d) for d in (stats.poisson(3), stats.binom(5, 0.3), stats.zipf(2.5), UNEVEN)),
         *((d, d) for d in (stats.dlaplace(0.8), stats.randint(1, 10**6), stats.poisson(0.02))),
         (range(-2, 4), stats.randint(-2, 4)),
+        (range(5000), stats.randint(0, 5000)),
+        ([False, True], stats.bernoulli(0.5)),
         (D.Poisson(3.0), stats.poisson(3)),
         (D.Binomial(2000, 0.3), stats.binom(2000, 0.3)),
         (D.Geometric(0.25), stats.geom(0.25, loc=-1)),
@@ -73,9 +75,8 @@ def test_choices_are_read_in_every_form_of_points():
         assert prior.read(form).equal(X)
     assert prior.read(table.iloc[0]).equal(X[:1])
     assert lfi.Prior({"law": LAWS}).read(["gamma", "lognormal"]).tolist() == [[1], [2]]
-    with pytest.raises(ValueError, match="law is 'gama'.*exponential, gamma, lognormal"):
+    with pytest.raises(ValueError, match="'law', is 'gama'.*exponential, gamma, lognormal"):
         prior.read({"a": 0, "law": "gama", "depth": 2})
-    assert not lfi.Prior({"a": ["1e-3", "1"]}).discrete
 
 
 @pytest.mark.parametrize(
@@ -88,6 +89,7 @@ def test_choices_are_read_in_every_form_of_points():
         (lambda: lfi.Choice([1, np.nan]), "NaN"),
         (lambda: lfi.Choice(["a", "b"], [1, -1]), "2 positive numbers"),
         (lambda: lfi.Prior({"k": [1, 2, 4]}), "lfi.Choice"),
+        (lambda: lfi.Prior({"k": ["1e-3", "1"]}), r"two ways.*\(0.001, 1.0\).*lfi.Choice"),
         (lambda: lfi.Prior({"k": stats.poisson}), "family"),
         (lambda: lfi.Prior({"k": stats.poisson(3, loc=0.5)}), "not whole"),
         (lambda: lfi.Prior({"k": D.Poisson(torch.ones(2))}), "several dimensions"),
@@ -178,3 +180,41 @@ def test_the_search_box_grows_by_whole_cells_to_a_level_far_in_the_tail():
     assert summary.probabilities["n"][18] == 1
     assert (study.prior.bounds % 1 == 0.5).all()
     assert "18.00 to 18.00" in str(summary)
+
+
+@pytest.mark.parametrize("values", [range(1, 10**12, 7), range(10**12 - 7, 0, -7)])
+def test_a_range_with_a_step_is_never_listed(values):
+    prior = lfi.Prior({"n": values})
+    X = prior.sample(500, seed=0)
+    assert all(int(n) in values for n in X[:, 0].tolist())
+    assert stats.kstest(X[:, 0], stats.uniform(0, 1e12).cdf).pvalue > 1e-3
+    assert prior.log_prob(X).tolist() == pytest.approx([-np.log(len(values))] * 500)
+    assert prior.snap(X + 3).equal(X) and prior.snap(X + 4).equal(X + 7)
+    cut = lfi.Prior({"n": range(1, 10**4, 7)}, {"n": (10, 2000)})
+    assert cut.sample(9999, seed=0).unique().tolist() == list(range(15, 2000, 7))
+
+
+@pytest.mark.slow
+def test_a_posterior_over_a_long_range_is_saved_and_has_its_evidence(tmp_path):
+    study = lfi.Study({"n": range(0, 10**6, 10)}, lfi.LogLikelihood(0), seed=0)
+    posterior = study.run(lambda *, n: stats.norm.logpdf(n, 4e5, 5e4), 20, progress=False)
+    assert posterior.log_evidence().value == pytest.approx(-np.log(1e6), abs=0.1)
+    posterior.save(tmp_path / "posterior.json")
+    assert lfi.load_posterior(tmp_path / "posterior.json").sample(9).equal(posterior.sample(9))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["LogLikelihood", "Predictions"])
+@pytest.mark.parametrize(
+    ("options", "ordered"), [([0, 1e-6, 1e-3, 1], True), ([1e-20, 1e-15, 2, 1e9], False)]
+)
+def test_the_spacing_of_a_choice_does_not_change_its_probabilities(options, ordered, route):
+    misfit = dict(zip(options, [0.5, 1.0, 1.5, 2.0], strict=True))
+    method, simulator = {
+        "LogLikelihood": (lfi.LogLikelihood(0), lambda a, k: -(4 * a**2 + misfit[k] ** 2) / 2),
+        "Predictions": (lfi.Predictions([0, 0], noise=1), lambda a, k: [2 * a, misfit[k]]),
+    }[route]
+    study = lfi.Study({"a": (-2, 2), "k": lfi.Choice(options, ordered=ordered)}, method, seed=0)
+    found = study.run(simulator, 30, progress=False).summary().probabilities["k"]
+    exact = special.softmax([-(misfit[k] ** 2) / 2 for k in options])
+    assert [found[k] for k in options] == pytest.approx(exact, abs=0.03)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyro.distributions
 import pytest
 import torch
-from scipy import optimize, stats
+from scipy import stats
 from torch import distributions as D
 
 import botorch_lfi as lfi
@@ -88,14 +88,18 @@ def test_scipys_newer_classes():
 class Float32:
     """Its density raises outside, and takes nothing but float32."""
 
+    support = 0.1, 2.1
+
     def sample(self, shape=()):
         return 0.1 + 2 * torch.rand(*shape)
 
     def log_prob(self, x):
-        return D.Uniform(0.1, 2.1).log_prob(x[:, None] @ torch.ones(1))
+        return D.Uniform(0.099, 2.101).log_prob(x[:, None] @ torch.ones(1)) + math.log(1.001)
 
 
 class ByCount:
+    support = D.constraints.greater_than(2)
+
     def sample(self, n):
         return 2 + np.random.standard_exponential(int(n))
 
@@ -104,6 +108,9 @@ class ByCount:
 
 
 class LikeScipy:
+    def support(self):
+        return 0, 1
+
     def rvs(self, size=None, random_state=None):
         return stats.beta(2, 3).rvs(size, random_state)
 
@@ -137,19 +144,26 @@ class Own:
         self.sample, self.log_prob = sample, log_prob
 
 
-def test_a_density_that_runs_on_past_the_draws_is_cut():
-    unguarded = Own(lambda shape: 2 + D.Exponential(1.0).sample(shape), lambda x: 2 - x)
-    with pytest.warns(UserWarning, match=r"cut there.*'a': \(2\.0"):
-        prior = lfi.Prior({"a": unguarded})
-    assert prior.support[:, 0].tolist() == [pytest.approx(2, abs=1e-3), INF]
+@pytest.mark.parametrize("density", [lambda x: 2 - x, lambda x: D.Exponential(1.0).log_prob(x - 2)])
+def test_a_density_that_runs_on_or_raises_past_the_draws_needs_its_limits(density):
+    unguarded = Own(lambda shape: 2 + D.Exponential(1.0).sample(shape), density)
+    with pytest.raises(ValueError, match="as support, or in bounds="):
+        lfi.Prior({"a": unguarded})
     assert lfi.Prior({"a": unguarded}, bounds={"a": (2, None)}).support[0].item() == 2
+
+
+@pytest.mark.slow
+def test_a_density_that_ends_by_itself_needs_none():
+    own = Own(ByCount().sample, ByCount().log_prob)
+    posterior = lfi.Study([own], lfi.LogLikelihood(0), seed=0).run(lambda x: -3 * x[0], 25)
+    assert stats.kstest(posterior.sample(4000)[:, 0], stats.expon(2, 0.25).cdf).statistic < 0.04
 
 
 @pytest.mark.parametrize(
     "density", [D.Normal(0.5, 1.0).log_prob, D.Normal(0.0, 2.0).log_prob, lambda x: (-x * x).exp()]
 )
-def test_draws_that_do_not_follow_the_density_are_pointed_out(density):
-    with pytest.warns(UserWarning, match=r"draws of \('b'\) do not follow"):
+def test_draws_that_do_not_follow_the_density_are_refused(density):
+    with pytest.raises(ValueError, match=r"draws of \('b'\) do not follow"):
         lfi.Prior({"a": (0, 1), "b": Own(torch.randn, density)})
 
 
@@ -168,10 +182,11 @@ def test_a_generator_of_its_own_is_pointed_out():
     ("spec", "options", "message"),
     [
         ([Own(torch.randn, lambda x: x.log())], {}, "-inf or NaN at (49|50|51)% of its own"),
-        ({"a": Own(torch.randn, lambda x: x.sum())}, {}, "'a'.*n values"),
+        ({"a": Own(torch.randn, lambda x: x.sum())}, {}, "n values"),
         ({"a": Own(lambda shape: torch.randn(()), torch.neg)}, {}, "'a'.*a row for each"),
         ([Own(lambda shape: torch.randint(5, shape), torch.zeros_like)], {}, "discrete"),
         ({"a": stats.norm(0, -1)}, {}, "'a'.*cannot be used"),
+        ({"a": stats.vonmises(2, 30, 10)}, {}, "'a'.*Convert the angle"),
         (stats.dirichlet([1, 2, 3]), {}, "free coordinates"),
         ({"a": 1, "b": 2}, {}, "fixes every parameter"),
         ({"a": (0, 1), "b": math.nan}, {}, "'b'.*finite number"),
@@ -201,12 +216,10 @@ TABLE = pd.DataFrame(ROWS, ["low", "high"], ["z", "a", "m"]).iloc[:, ::-1]
     [
         {"m": (-1, None), "a": [None, 2], "z": np.array([0, 1])},
         [(0, 1), (None, 2), (-1, None)],
-        np.array(ROWS).T,
         [[0, None, -1], [1, 2, None]],
         TABLE,
         TABLE.T,
         (TABLE.loc["low"], TABLE.loc["high"]),
-        optimize.Bounds(*ROWS),
     ],
 )
 def test_spellings_of_bounds_agree(bounds):
@@ -217,8 +230,8 @@ def test_two_pairs():
     def support(bounds):
         return lfi.Prior([stats.norm(0, 3)] * 2, bounds).support.tolist()
 
-    with pytest.warns(UserWarning, match=r"\[\[0.0, 1.0\], \[2.0, 3.0\]\].*\[\[0.0, 2.0\], \[1"):
-        assert support([(0, 1), (2, 3)]) == [[0, 1], [2, 3]]
+    with pytest.raises(ValueError, match=r"\[\[0.0, 1.0\], \[2.0, 3.0\]\].*\[\[0.0, 2.0\], \[1"):
+        support([(0, 1), (2, 3)])
     assert support(torch.tensor([[0, 1], [2, 3]])) == [[0, 1], [2, 3]]
     assert support([(0, 3), (1, 2)]) == [[0, 1], [3, 2]]  # As rows, 3 would be below 2.
     assert support([(0, 0), (1, 2)]) == [[0, 0], [1, 2]]
@@ -269,7 +282,6 @@ VON_MISES = D.VonMises(torch.tensor(3.0), torch.tensor(2.0))
         (stats.vonmises(2, 3), None, (-math.pi, math.pi), 1),
         (VON_MISES, (0, 2 * math.pi), (0, 2 * math.pi), 1),
         (through(VON_MISES, D.AffineTransform(0, 180 / math.pi)), None, (-180, 180), 180 / math.pi),
-        (stats.vonmises(2, 30, 10), None, (30 - 10 * math.pi, 30 + 10 * math.pi), 10),
     ],
 )
 def test_an_angle_has_one_turn(spec, bounds, turn, unit):
@@ -294,7 +306,9 @@ def test_an_arc_may_cross_the_seam():
 
 
 def test_a_density_need_not_be_periodic_for_its_parameter_to_be():
-    home = lfi.Prior([stats.beta(2, 1), (0, 1)], constraint=lambda X: X[:, 0] > 0.1, periodic=0)
+    home = lfi.Prior(
+        [stats.beta(2, 1), (0, 1)], constraint=lambda X: X[:, 0] > 0.1, periodic="theta1"
+    )
     turned = home.turned(torch.tensor([0.5, 0.5]).double())
     assert turned.support.T.tolist() == [[0.5, 1.5], [0, 1]]
     densities = turned.log_prob([[0.75, 0.5], [1.25, 0.5], [1.05, 0.5]]).exp()

@@ -111,8 +111,9 @@ def test_no_name_is_lost_on_the_way_to_arviz(labelled):
         ({"model": partial(lfi.LatentDeepGP, layers=0)}, "layers=0"),
     ],
 )
-def test_a_bad_option_costs_no_simulation(options, message):
-    calls = []
+def test_a_bad_option_stops_the_first_batches_and_loses_nothing(options, message):
+    calls, studies = [], []
     with pytest.raises((TypeError, ValueError), match=message):
-        lfi.Study([(0, 1)] * 2, lfi.Discrepancy(**options)).run(calls.append, 30, progress=False)
-    assert calls == []
+        studies.append(lfi.Study([(0, 1)] * 2, lfi.Discrepancy(**options)))
+        studies[0].run(lambda theta: calls.append(theta) or theta.sum(), 30, progress=False)
+    assert len(calls) == sum(len(study.X) for study in studies) <= 10

@@ -46,15 +46,14 @@ class SinglePrecision:
         ({"t": stats.norm(DATE, 1)}, torch.tensor([[DATE - 1], [DATE + 1]])),
     ],
 )
-def test_a_prior_too_narrow_for_float32_warns(arguments):
-    with pytest.warns(UserWarning, match="in float32.*float64"):
+def test_a_prior_too_narrow_for_float32_is_refused(arguments):
+    with pytest.raises(ValueError, match="in float32.*float64"):
         lfi.Prior(*arguments)
 
 
-def test_a_prior_too_narrow_for_float64_warns():
-    with pytest.warns(UserWarning) as caught:
+def test_a_prior_too_narrow_for_float64_is_refused():
+    with pytest.raises(ValueError, match="in float64.*offset"):
         lfi.Prior({"t": (FAR, FAR + 1e-6)})
-    assert "in float64" in str(caught[0].message) and "offset" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +66,7 @@ def test_a_prior_too_narrow_for_float64_warns():
         (stats.norm(DATE, 0.02), 0.02),
     ],
 )
-def test_a_prior_that_holds_its_centre_does_not_warn(spec, sd):
+def test_a_prior_that_holds_its_centre_is_kept(spec, sd):
     draws = lfi.Prior({"t": spec}).sample(2000, seed=0)[:, 0]
     assert stats.kstest(draws, stats.norm(DATE, sd).cdf).pvalue > 1e-3
 

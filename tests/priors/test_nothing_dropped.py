@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 import botorch_lfi as lfi
-from botorch_lfi.validation.inputs import as_tensor
+from botorch_lfi.inputs import as_tensor
 
 pytestmark = pytest.mark.filterwarnings("error")
 Z = torch.tensor([0.5 + 2j, 0.25])
@@ -47,13 +47,12 @@ def test_a_complex_result_is_not_told():
 
 
 def test_a_unit_of_time_is_not_dropped_in_silence():
-    with pytest.warns(UserWarning, match=r"timedelta64\[h\]"):
-        hours = as_tensor(np.array([3, "NaT"], dtype="timedelta64[h]"), "X")
-    assert hours[0] == 3 and hours[1].isnan()
+    with pytest.raises(ValueError, match=r"timedelta64\[h\].*plain numbers"):
+        as_tensor(np.array([3, "NaT"], dtype="timedelta64[h]"), "X")
 
 
-def test_a_fixed_whole_number_that_loses_digits_warns():
-    with pytest.warns(UserWarning, match=f"{2**60 + 1}, which in float64 is {2**60}"):
+def test_a_fixed_whole_number_that_loses_digits_is_refused():
+    with pytest.raises(ValueError, match=f"{2**60 + 1}, which in float64 is {2**60}"):
         lfi.Prior({"a": (0, 1), "key": 2**60 + 1})
 
 

@@ -53,10 +53,10 @@ def test_a_new_journal_has_the_posteriors_names(prior, tmp_path):
     assert json.loads(path.read_text())["names"] == ["rate", "shift"]
 
 
-def test_names_that_the_user_chose_do_not_open_it(prior, path):
-    for other in {"rate": (-3, 3), "shift": (-3, 3)}, lfi.Prior(prior, names=["a", "b"]):
-        with pytest.raises(lfi.JournalError, match="theta1"):
-            opened(other, path)
+def test_numbered_parameters_take_other_names_only_if_their_limits_are_the_same(path):
+    assert len(opened({"rate": (-3, 3), "shift": (-3, 3)}, path).X) == 12
+    with pytest.raises(lfi.JournalError, match="theta1"):
+        opened({"rate": (-3, 3), "shift": (-3, 4)}, path)
 
 
 def test_an_entry_of_a_list_opens_it_too(path):
@@ -65,10 +65,10 @@ def test_an_entry_of_a_list_opens_it_too(path):
     assert len(opened(listed, path).X) == 12
 
 
-def test_entries_of_one_name_are_numbered():
+def test_entries_of_one_name_need_others():
     entry = lfi.Prior({"rate": (0, 1)})
-    with pytest.warns(UserWarning, match="repeat"):
-        assert lfi.Prior([entry, entry]).names == ("theta1", "theta2")
+    with pytest.raises(ValueError, match="'rate', 'rate'.*dict"):
+        lfi.Prior([entry, entry])
     assert lfi.Prior([entry, entry], names=["old", "rate"]).names == ("old", "rate")
 
 
@@ -77,5 +77,3 @@ def test_a_study_merges_it(prior, path):
     study.merge(path)
     stored = opened(prior, path)
     assert len(study.X) == 12 and study.X.equal(stored.X) and study.Y.equal(stored.Y)
-    with pytest.raises(lfi.JournalError, match="theta1"):
-        lfi.Study(lfi.Prior(prior, names=["a", "b"]), lfi.LogLikelihood()).merge(path)

@@ -70,7 +70,7 @@ def test_bad_repeats_lower_the_likelihood_by_their_share_and_void_it_past_half(s
     study.tell(study.ask(2), outputs)
     good = outputs[0, :30]
     assert study.Y.item() == pytest.approx(stats.norm.logpdf(0, good.mean(), good.std(ddof=1)))
-    assert (study._planner.results().train_Y - study.Y).exp().item() == pytest.approx(0.75)
+    assert (study.planner.results().train.Y - study.Y).exp().item() == pytest.approx(0.75)
     assert [failure.cause for failure in study.failures] == ["nan"]
 
 

@@ -33,8 +33,8 @@ def test_only_a_rounding_stands_for_a_pending_point(epoch):
     assert (len(study.X), len(study.X_pending)) == (2, 0)
 
 
-def test_points_in_float32_get_a_warning_if_it_cannot_hold_them():
-    with pytest.warns(UserWarning, match="float32.*'t'.*float64"):
+def test_points_in_float32_are_refused_if_it_cannot_hold_them():
+    with pytest.raises(ValueError, match="float32.*'t'.*float64"):
         opened(EPOCH).tell(torch.tensor([EPOCH + 0.3, 0], dtype=torch.float32), -1)
 
 

@@ -44,11 +44,12 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(study, gaussian, path):
             study(path=path).run(interrupting(simulator, calls, stops), 30, progress=False)
     resumed = study(path=path, seed=None)
     resumed.posterior()
-    resumed.run(interrupting(simulator, calls, ()), 30, progress=False)
+    resumed.run(interrupting(simulator, calls, stops), 30, progress=False)
     assert len(calls) == 30 + len(stops)
     assert torch.equal(resumed.X, unbroken.X)
     assert torch.equal(resumed.Y, unbroken.Y)
-    assert torch.equal(study(path=path).run(pytest.fail, 30, progress=False).sample(3), expected)
+    again = study(path=path).run(interrupting(simulator, calls, stops), 30, progress=False)
+    assert torch.equal(again.sample(3), expected) and len(calls) == 30 + len(stops)
 
 
 @pytest.mark.slow

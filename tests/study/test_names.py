@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import botorch_lfi as lfi
-from botorch_lfi.execution.arguments import Arguments
+from botorch_lfi.run.arguments import Arguments
 
 
 def passing_on(function):
@@ -31,6 +31,8 @@ def annotated(a: float, b: float = 0.0):
         lambda *, a, b, seed: a - 10 * b + (not 0 <= seed < 2**31),
         lambda b=0.0, a=0.0: a - 10 * b,
         lambda **named: named["a"] - 10 * named["b"],
+        lambda a, b=1: a - 10 * b,
+        lambda a, **rest: a - 10 * rest["b"],
         annotated,
         functools.partial(lambda scale, b, a: a - scale * b, 10),
         passing_on(lambda b, a: a - 10 * b),
@@ -47,10 +49,7 @@ def test_a_simulator_gets_its_parameters_as_its_signature_asks(simulator):
     assert simulator(*positional, **named) == -17
 
 
-def test_a_signature_that_can_be_read_in_two_ways_keeps_the_array():
-    with pytest.warns(UserWarning, match=r"\(\*, x, y\).*theta"):
-        arguments = Arguments.of(lambda x, y=(1, 2): 0, ["x", "y"], {})
-    assert arguments(np.array([3.0, 2.0]), 0)[0][0].tolist() == [3, 2]
+def test_a_lone_parameter_comes_as_an_array():
     assert Arguments.of(lambda x: 0, ["x"], {})(np.array([3.0]), 0)[0][0].shape == (1,)
 
 

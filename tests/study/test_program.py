@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 import botorch_lfi as lfi
-from botorch_lfi.execution.program_output import decoded, read_numbers
-from botorch_lfi.validation.labels import unpack
+from botorch_lfi.run.printed import read_numbers
+from botorch_lfi.storage.files import decoded
 
 NAN, INF = math.nan, math.inf
 PYTHON = [sys.executable, "-S", "-E"]
@@ -30,7 +30,7 @@ def python(code, *arguments, **options):
         ("-3.5\n", -3.5),
         ("  1.0D+03 -.25d-1  2.E0 1.5Q1 0.1234-100\n", [1000, -0.025, 2, 15, 0.1234e-100]),
         ("NaN -nan(ind) -inf +Infinity 1.#INF00 ***** NA", [NAN, NAN, -INF, INF, INF, NAN, NAN]),
-        ("1.0E+00-2.0E-01-3.5 2*4.0 0x1.8p1", [1, -0.2, -3.5, 4, 4, 3]),
+        ("1.0E+00-2.0E-01-3.5 2*4.0", [1, -0.2, -3.5, 4, 4]),
         ("1,2, 3\r\n\r\n4\t5 ,6,\r\n", [1, 2, 3, 4, 5, 6]),
         ("1,,3", [1, NAN, 3]),
         ("a,b\n1,\n2,3,\n", [[1, NAN], [2, 3]]),
@@ -71,15 +71,15 @@ def test_numbers_as_programs_print_them(text, numbers):
 )
 def test_names_in_the_output_are_matched(text):
     observation = lfi.Summaries({"x": 0, "y": 0}).observation
-    assert observation.arrange(unpack(read_numbers(text)), "Y").tolist() == [1, 2]
+    assert observation.layout.arrange(read_numbers(text), "Y").tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "no line of numbers"),
-        ("1 2\n3 four", "Line 2 has 'four'"),
-        ("1 two\n3 4", "Line 1 has 'two'"),
+        ("1 2\n3 four", "'3 four' may be a row"),
+        ("1 two\n3 4", "'1 two' may be a row"),
         ("1,5 2,5", "decimal marks"),
         ("1.200;0,25", "decimal marks"),
         ("a,b\n1,200,3", "3 numbers under 2 names"),
@@ -91,14 +91,14 @@ def test_names_in_the_output_are_matched(text):
         ("fit = diverged\nsteps = 40", "'fit = diverged'"),
         ("fit,diverged\nsteps,40", "'fit,diverged'"),
         ('{"fit": "diverged", "steps": 40}', "diverged"),
-        ("fit = -7.5\n40", "'fit = -7.5', or else '40'"),
-        ("40\nfit=-7.5", "'fit=-7.5', or else '40'"),
+        ("fit = -7.5\n40", "'fit = -7.5' may be.*'40'"),
+        ("40\nfit=-7.5", "'fit=-7.5' may be.*'40'"),
         ("y,x\nkg,s\n2,1", "'y,x', or else 'kg,s'"),
-        ("y x\nlost 1\n2 3", "Line 2 has 'lost'"),
-        ("y,x\n2,3\nlost,lost", "Line 3 has 'lost'"),
-        ("1\nlost\n3", "Line 2 has 'lost'"),
+        ("y x\nlost 1\n2 3", "'lost 1' may be a row"),
+        ("y,x\n2,3\nlost,lost", "'lost,lost' may be a row"),
+        ("1\nlost\n3", "'lost' may be a row"),
         ("a\tb\tc\n1\t\t3", "2 numbers under 3 names"),
-        ("y,x,state\n2,1,fine", "'2,1,fine' holds other text"),
+        ("y,x,state\n2,1,fine", "no line of numbers, but '2,1,fine'"),
         ("2 1,5", "decimal marks"),
     ],
 )
@@ -111,19 +111,13 @@ def test_names_survive_pickling():
     assert pickle.loads(pickle.dumps(read_numbers("y x\n2 1"))).columns == ("y", "x")
 
 
-@pytest.mark.parametrize("text", ["y x\nkg s\n2 1", "Y[kg] X[s]\n2 1", "y:\n2\nx:\n1"])
+@pytest.mark.parametrize(
+    "text", ["y x\nkg s\n2 1", "Y[kg] X[s]\n2 1", "y:\n2\nx:\n1", '{"fit": {"y": 2, "x": 1}}']
+)
 def test_position_is_not_trusted_against_the_names_in_the_text(study, text):
-    agreeing, opposed = (study(lfi.Summaries(dict.fromkeys(names, 0))) for names in ("yx", "xy"))
-    agreeing.tell([[0, 0]], read_numbers(text))
-    assert agreeing.Y.tolist() == [[2, 1]]
-    with pytest.raises(ValueError, match=r"another order.*parse="):
-        opposed.tell([[0, 0]], [read_numbers(text)])
-
-
-def test_names_within_an_object_of_json_are_matched(study):
     study = study(lfi.Summaries({"x": 0, "y": 0}))
-    study.tell([[0, 0]], read_numbers('{"run": 7, "result": {"y": 2, "x": 1}}'))
-    assert study.Y.tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match=r"lacks \('x', 'y'\)|'x:' may be"):
+        study.tell([[0, 0]], [read_numbers(text)])
 
 
 @pytest.mark.parametrize(

@@ -11,14 +11,25 @@ import pytest
 import torch
 from scipy import stats
 
-from botorch_lfi.execution.arguments import Arguments
-from botorch_lfi.execution.calls import Call, Simulator
+from botorch_lfi.data import Layout
+from botorch_lfi.run.arguments import Arguments
+from botorch_lfi.run.calls import Call, Simulator
+from botorch_lfi.run.outputs import Outputs
 
 
-def replies(function, seeds):
+def ready(function, shape=()):
+    outputs = Outputs("it needs numbers", Layout.of_shape(shape))
+    return Simulator(function, Arguments.of(function, ["a"], {}), outputs)
+
+
+def call(seed):
+    return Call(np.zeros(1), seed, ((0, 0),))
+
+
+def replies(function, seeds, shape=()):
     """From a new copy of the simulator for each call, as an executor makes."""
-    sent = pickle.dumps(Simulator(function, Arguments.of(function, ["a"], {})))
-    return [pickle.loads(sent)(Call(np.zeros(1), seed, ())) for seed in seeds]
+    sent = pickle.dumps(ready(function, shape))
+    return [pickle.loads(sent)(call(seed)) for seed in seeds]
 
 
 def holders():
@@ -61,11 +72,10 @@ def holders():
 @pytest.mark.parametrize("kind", holders())
 def test_each_copy_of_a_simulators_own_generator_gives_new_noise(kind):
     *found, again = replies(holders()[kind], [*range(40), 0])
-    noise = [reply.output.item() for reply in found]
+    noise = [reply.rows[0].item() for reply in found]
     assert len(set(noise)) == 40
     assert stats.kstest(noise, stats.norm.cdf).pvalue > 1e-3
-    assert again.output == found[0].output
-    assert "generator of its own" in again.notes[0]
+    assert again.rows[0] == found[0].rows[0]
 
 
 def test_what_refers_to_a_global_generator_still_does_in_a_worker():
@@ -74,17 +84,17 @@ def test_what_refers_to_a_global_generator_still_does_in_a_worker():
     def simulator(theta):
         return [frozen.rvs(), gauss(0, 1), normal(), spare is None]
 
-    here = Simulator(simulator, Arguments.of(simulator, ["a"], {}))
-    for seed, reply in enumerate(replies(simulator, range(3))):
-        assert reply.output.tolist() == here(Call(np.zeros(1), seed, ())).output.tolist()
-        assert reply.notes == ()
+    here = ready(simulator, [4])
+    for seed, reply in enumerate(replies(simulator, range(3), [4])):
+        assert reply.rows[0].tolist() == here(call(seed)).rows[0].tolist()
 
 
-def test_a_generator_that_is_made_in_the_first_call_is_reported():
+def test_a_generator_that_is_made_in_the_first_call_is_seeded_from_then_on():
     def simulator(theta, kept={}):  # noqa: B006
         return kept.setdefault("stream", np.random.default_rng(0)).normal()
 
-    assert "'stream', in its first call" in replies(simulator, [0])[0].notes[0]
+    first, second = (replies(simulator, seeds) for seeds in ([0, 1], [2, 3]))
+    assert first[1].rows[0] != second[1].rows[0]
 
 
 @pytest.mark.slow
@@ -94,10 +104,10 @@ def test_a_modules_generator_is_the_same_on_any_workers(study, tmp_path, monkeyp
     )
     monkeypatch.syspath_prepend(tmp_path)
     model, first, second = importlib.import_module("noisy_model"), study(), study()
-    with pytest.warns(UserWarning, match="of its own, 'stream'.*rng") as caught:
-        first.run(lambda theta: model.noise(), 8, workers=2, progress=False)
-    assert sum("stream" in str(warning.message) for warning in caught) == 1
-    with ProcessPoolExecutor(1) as executor, pytest.warns(UserWarning, match="of its own"):
+    first.run(lambda theta: model.noise(), 8, workers=2, progress=False)
+    (here := study()).run(lambda theta: model.noise(), 8, progress=False)
+    assert torch.equal(here.Y, first.Y)
+    with ProcessPoolExecutor(1) as executor:
         second.run(lambda theta: model.noise(), 8, executor=executor, progress=False)
     assert len(first.Y.unique()) == 8
     assert torch.equal(first.Y, second.Y)
@@ -108,7 +118,8 @@ def test_a_script_that_is_run_again_does_not_repeat_its_own_noise(study, path):
     for budget in (3, 6, 9):
         own, resumed = np.random.default_rng(0), study(path=path)
         resumed.run(lambda theta, own=own: own.normal(), budget, progress=False)
-    assert resumed.Y[:3, 0].tolist() == np.random.default_rng(0).normal(size=3).tolist()
+    (unbroken := study()).run(lambda theta, own=own: own.normal(), 9, progress=False)
+    assert torch.equal(resumed.Y, unbroken.Y)
     assert len(resumed.Y.unique()) == 9
 
 
@@ -142,13 +153,13 @@ def test_a_draw_by_the_executor_itself_is_no_cause_for_a_warning():
         return rng.random()
 
     together = threading.Barrier(3)
-    shared = Simulator(simulator, Arguments.of(simulator, ["a"], {}))
+    shared = ready(simulator)
     with ThreadPoolExecutor(2) as pool:
-        futures = [pool.submit(shared, Call(np.zeros(1), seed, ())) for seed in range(2)]
+        futures = [pool.submit(shared, call(seed)) for seed in range(2)]
         together.wait(60)
         random.random()  # As Dask does, to choose a worker.
         together.wait(60)
-    assert [future.result().notes for future in futures] == [(), ()]
+    assert [future.result().shared for future in futures] == [False, False]
 
 
 def test_a_gpu_that_is_not_yet_in_use_is_seeded(monkeypatch):

@@ -73,8 +73,8 @@ def test_sigterm_keeps_the_results_and_leaves_no_process(
     resumed, calls = study(path=path), []
     assert (len(resumed.X), len(resumed.X_pending), resumed.failures) == (3, 5, [])
     resumed.run(lambda theta: calls.append(theta[0]) or -(theta**2).sum(), 10, progress=False)
-    assert (len(resumed.X), len(calls)) == (10, 7)
-    assert sum((folder / f"{a}.call").exists() for a in calls) == workers
+    assert (len(resumed.X), len(calls)) == (10, 1 + 7)  # The first shows it to be the same.
+    assert sum((folder / f"{a}.call").exists() for a in calls[1:]) == workers
 
 
 @pytest.mark.slow

@@ -46,7 +46,8 @@ def test_it_reports_a_finished_run(study, gaussian, path, status):
     posterior = finished.run(gaussian, 20, progress=False)
     text = status(path)
     best, mean, sd = row(text, "b")
-    assert best == pytest.approx(finished.X[finished.Y.argmax(), 1].item(), abs=0.01)
+    highest = finished.X[posterior.log_prob(finished.X).argmax()]
+    assert best == pytest.approx(highest[1].item(), abs=0.01)
     assert (mean, sd) == pytest.approx((0, 1), abs=0.2)
     assert "20 finished (0 told, 0 failed), 0 pending" in text
     assert f"{posterior.verdict} (From 20 results.)" in text
@@ -86,7 +87,7 @@ def test_it_reads_a_released_journal(released, tmp_path, status):
     assert ("no moments" in text) == (not monitors)
     for monitor in monitors[-1:]:
         moments = monitor["mean"][0], monitor["sd"][0]
-        assert row(text, header["names"][0])[1:] == pytest.approx(moments, abs=0.02 * moments[1])
+        assert row(text, header["names"][0])[-2:] == pytest.approx(moments, abs=0.02 * moments[1])
     assert len(list(tmp_path.iterdir())) == 1
 
 

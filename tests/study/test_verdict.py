@@ -13,7 +13,7 @@ from scipy import stats
 import botorch_lfi as lfi
 from botorch_lfi.diagnostics.predictions import uncorrelated
 from botorch_lfi.diagnostics.uncertainty import DensityDraws
-from botorch_lfi.study.stopping import still_needed
+from botorch_lfi.study.progress import still_needed
 
 pytestmark = pytest.mark.slow
 

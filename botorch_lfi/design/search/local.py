@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...inputs import require_share
 from ...models.contract import focus_of
 from ...models.regions.modes import FLOOR, Core, bulk_depth, floored
-from ...validation.inputs import require_share
 from ..base import Design, Memory, Rule, State, share_of
 from ..candidates import spread
 from ..runs import Runs

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...models.parts.features import monomials
 from ...prior import Prior
-from ...priors.box import Box
+from ...prior.box import Box
 
 FIRST_RADIUS = 0.2  # In prior standard deviations. Longer steps tend to leave the hill.
 # In prior standard deviations for each parameter, how far from all higher evaluations one must be

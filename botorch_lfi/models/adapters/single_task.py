@@ -15,9 +15,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from torch import Tensor
 
+from ...inputs import as_points, by_name
 from ...prior import Prior
-from ...priors.grid import Grid
-from ...validation.inputs import as_points, by_name
+from ...prior.discrete import Grid
 from ..parts.kernels import SurrogateKernel
 from ..predictor import training_inputs
 from .batch import ModelBatch

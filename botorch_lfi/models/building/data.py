@@ -6,19 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...data import is_labelled, rows_like
+from ...inputs import as_column, as_matrix, check_size
 from ...prior import Prior
-from ...priors.bounds import as_bounds
-from ...priors.box import Box
-from ...priors.grid import Grid
-from ...validation.inputs import as_column, as_matrix
-from ...validation.labels import carries_names, rows_like
-from ...validation.limits import check_size
+from ...prior.bounds import as_bounds
+from ...prior.box import Box
+from ...prior.discrete import Grid
 
 
 def training_points(train_X: Any, prior: Any) -> tuple[Tensor, Prior | None]:
     """`n x d` points, and the prior on their device."""
     prior = None if prior is None else Prior(prior)
-    if prior is not None and (carries_names(train_X) or prior.fixed):
+    if prior is not None and (is_labelled(train_X) or prior.fixed):
         train_X = prior.read(train_X, "train_X")
     X = as_matrix(train_X, None, "train_X").detach()
     if len(X) == 0:

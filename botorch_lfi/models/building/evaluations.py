@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...validation.inputs import as_variances
+from ...inputs import as_variances
 
 
 @dataclass(frozen=True, eq=False)

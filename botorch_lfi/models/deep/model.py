@@ -15,8 +15,8 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.models import GP
 from torch import Tensor, nn
 
+from ...inputs import as_count, as_points, require_instance
 from ...numerics.seeding import seeded
-from ...validation.inputs import as_count, as_points, require_instance
 from ..adapters.standalone import StandaloneModel
 from ..building.data import search_box, spread_out, training_set
 from ..contract import Fit

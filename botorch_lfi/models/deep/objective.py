@@ -10,7 +10,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from ...validation.inputs import as_count
+from ...inputs import as_count
 from ..parts.hyperpriors import log_hyperprior
 from .bound import Data, bound, matched_proposal
 from .posterior import DeepPosterior

@@ -9,7 +9,7 @@ from botorch.utils.probability.utils import ndtr
 from torch import Tensor
 
 from ...numerics.seeding import seeded
-from ...priors.box import Box
+from ...prior.box import Box
 from ..predictor import TINY, Prediction, Predictor
 from ..transforms.warps import Warp
 from .bound import latent_nodes

@@ -8,7 +8,7 @@ import torch
 from botorch.exceptions.errors import ModelFittingError
 from torch import Tensor
 
-from ...validation.inputs import as_count
+from ...inputs import as_count
 from ..parts.hyperpriors import hyperprior_of
 from .bound import Data, log_likelihood, matched_proposal
 from .layers import Stack

@@ -9,10 +9,10 @@ import pyro.infer
 import torch
 from torch import Tensor
 
+from ...inputs import as_count
 from ...numerics.objectives import leave_one_out, marginal_likelihood
 from ...numerics.seeding import seeded
 from ...sampling.mcmc import drive
-from ...validation.inputs import as_count
 
 Loss = Callable[[Tensor], Tensor]  # Minus the log posterior of `p` hyperparameters.
 

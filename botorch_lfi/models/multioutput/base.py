@@ -21,7 +21,7 @@ from ...numerics.objectives import factorise
 from ..adapters.standalone import StandaloneModel
 from ..parts.categories import Categories
 from ..parts.hyperpriors import register_hyperparameter
-from ..parts.kernels import MixedKernel, evaluate
+from ..parts.kernels import MixedKernel, evaluate, require_inputs
 from ..predictor import Predictor
 
 
@@ -186,10 +186,4 @@ def _check_kernel(kernel: Any, dim: int) -> None:
             f"covar_module={kernel!r:.60}. Pass one GPyTorch kernel with no batch shape, such as "
             f"MaternKernel(ard_num_dims={dim}): all the outputs share it."
         )
-    parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
-    sizes = {part.ard_num_dims or 1 for part in parts} - {1, dim}
-    if sizes and all(part.active_dims is None for part in parts):
-        raise ValueError(
-            f"covar_module has ard_num_dims={max(sizes)}. Pass ard_num_dims={dim}: the kernel gets "
-            "the parameters that are neither fixed nor nuisance."
-        )
+    require_inputs(kernel, dim)

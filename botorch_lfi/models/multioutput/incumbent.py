@@ -75,12 +75,14 @@ class Incumbent:
         slopes, size = link.slopes(y, x)[0], y[0].abs().maximum(FLOOR * Y[top].abs().amax(0))
         size = size.where(size > 0, 1.0)
         errors = _errors(Y[top], slopes, x, link).minimum(NO_WARP * size)
-        positive = (Y >= 0).all(0) & link.needs_positive(y, x)
+        positive = (Y >= 0).all(0) & link.refuses(-1 - y.abs(), x)
         least = (FLOOR**2 * size).where(positive, -math.inf)
-        logarithms = Arcsinh(torch.zeros_like(size), FLOOR * size, least)
+        # An emulator that overshot a probability of 1 would make a fair point impossible.
+        most = torch.ones_like(size).where((Y <= 1).all(0) & link.refuses(2 + y.abs(), x), math.inf)
+        logarithms = Arcsinh(torch.zeros_like(size), FLOOR * size, least, most)
 
         def compressed(width: Tensor) -> tuple[Arcsinh, Tensor, Tensor]:
-            warp = logarithms.where(positive, Arcsinh(y[0], width, least))
+            warp = logarithms.where(positive, Arcsinh(y[0], width, least, most))
             distances = ((warp(Y) - warp(y)) * warp.slope(y) / errors).norm(dim=-1)
             nearest = distances.kthvalue(min(d + 2, len(X))).values
             return warp, distances, nearest.clamp_min(KNEE * math.sqrt(d))

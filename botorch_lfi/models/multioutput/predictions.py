@@ -16,13 +16,13 @@ from gpytorch.kernels import Kernel
 from linear_operator import operators
 from torch import Tensor
 
+from ...data import Observation
+from ...inputs import as_points
 from ...links.errors import as_names, measurement, require_one_error_model, simulated_columns
 from ...links.measurement import Measurement, UnknownError
 from ...links.user import Likelihood
 from ...numerics.objectives import descend
 from ...prior import prior_for
-from ...validation.inputs import as_points
-from ...validation.observed import Observation
 from ..building.data import training_points
 from ..contract import Fit
 from ..parts.hyperpriors import free_parameters, hyperprior_of, register_hyperparameter
@@ -270,7 +270,9 @@ class PredictionGP(MultiOutputGP):
             predicted = warp.inverse(warp(Y) - others @ self._centred(warp))
             return self._weights.square() @ (predicted - Y).abs()
 
-        logarithms = Arcsinh(torch.zeros_like(Y[0]), LOG_WIDTH * incumbent.errors, plain.least)
+        logarithms = replace(
+            plain, origin=torch.zeros_like(Y[0]), width=LOG_WIDTH * incumbent.errors
+        )
         return logarithms.where(optional & (miss(logarithms) < CLEARLY * miss(plain)), plain)
 
     def _descend(self, steps: int) -> None:

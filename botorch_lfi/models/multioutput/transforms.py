@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...priors.grid import Grid
-from ...priors.scales import TINY
+from ...prior.box import TINY
+from ...prior.discrete import Grid
 from ..transforms.frame import LEAST_CELLS
 
 MOST_WARPED = 300.0  # Beyond it, the square of a hyperbolic sine would overflow.
@@ -27,30 +27,32 @@ class Arcsinh:
         origin: `p`.
         width: `p` positive numbers.
         least: `p` limits under which `inverse` does not go; they may be `-inf`.
+        most: The same, above.
     """
 
     origin: Tensor
     width: Tensor
     least: Tensor
+    most: Tensor
 
     def __call__(self, Y: Tensor) -> Tensor:
         return ((Y - self.origin) / self.width).asinh()
 
     def __getitem__(self, outputs: list[int] | slice) -> Arcsinh:
-        return Arcsinh(self.origin[outputs], self.width[outputs], self.least[outputs])
+        return Arcsinh(*(part[outputs] for part in vars(self).values()))
 
     def inverse(self, Z: Tensor) -> Tensor:
         """`... x p` warped values in the user's units."""
         growth = Z.clamp(-MOST_WARPED, MOST_WARPED).expm1()  # It takes a third of the time of sinh.
         sinh = growth + growth / (growth + 1).clamp_min(TINY)
-        return self.origin.addcmul(self.width / 2, sinh).maximum(self.least)
+        return self.origin.addcmul(self.width / 2, sinh).maximum(self.least).minimum(self.most)
 
     def slope(self, Y: Tensor) -> Tensor:
         """The derivative of `inverse`, at these outputs."""
         return torch.hypot(Y - self.origin, self.width)
 
     def mean(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """Of the outputs, if the warped ones are Gaussian and `least` is out of reach."""
+        """Of the outputs, if the warped ones are Gaussian and the limits are out of reach."""
         return self.origin + self.width * mean.sinh() * (variance / 2).exp()
 
     def variance(self, mean: Tensor, variance: Tensor) -> Tensor:
@@ -98,8 +100,8 @@ class Stretch:
         grid: Grid,
     ) -> Stretch:
         """From `n x d` points with weights that sum to 1; `s` is their size over `exp(bends)`."""
-        origin = best[columns]
-        log_size = weights @ X[:, columns].clamp_min(1e-100).log()
+        origin = grid.evened(best)[columns]
+        log_size = weights @ grid.evened(X)[:, columns].clamp_min(1e-100).log()
         pole = (origin + (log_size - bends).exp()).where(positive, 1.0)
         bent = cls(columns, origin, positive, pole, grid)(X)
         variance = weights @ (bent - weights @ bent).square()
@@ -109,6 +111,6 @@ class Stretch:
 
     def __call__(self, X: Tensor) -> Tensor:
         """`... x d -> ... x k`."""
-        gaps = self.grid.snap(X)[..., self.columns] - self.origin
+        gaps = self.grid.evened(self.grid.snap(X))[..., self.columns] - self.origin
         bent = (gaps / self.pole).clamp_min(TINY - 1).log1p()
         return bent.where(self.positive, gaps) / self.spread

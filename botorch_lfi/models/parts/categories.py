@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ...priors.box import Box
+from ...prior.box import Box
 from .hyperpriors import register_hyperparameter
 
 # Of the log of a lengthscale. Two levels then have a correlation from 0.02 to 0.998, or so.

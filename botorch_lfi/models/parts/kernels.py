@@ -260,3 +260,14 @@ class FrameKernel(SurrogateKernel):
 
     def jitter(self, a: Features) -> Tensor:
         return 4 * JITTER * self.diagonal(a, a) + 1e-100
+
+
+def require_inputs(kernel: Kernel, dim: int) -> None:
+    """Refuses a user's kernel that is made for another number of inputs."""
+    parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
+    sizes = {part.ard_num_dims or 1 for part in parts} - {1, dim}
+    if sizes and all(part.active_dims is None for part in parts):
+        raise ValueError(
+            f"covar_module has ard_num_dims={max(sizes)}. Pass ard_num_dims={dim}: the kernel gets "
+            "the parameters that are neither fixed nor nuisance."
+        )

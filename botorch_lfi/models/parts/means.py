@@ -8,7 +8,7 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ...validation.inputs import as_tensor
+from ...inputs import as_tensor
 from ..transforms.frame import Region
 from .features import monomials
 

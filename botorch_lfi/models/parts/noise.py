@@ -11,7 +11,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from torch import Tensor
 
-from ...validation.inputs import as_count
+from ...inputs import as_count
 from .features import squared_distances
 
 LOG_ODDS_OF_CONSTANT = 3.0  # Against varying noise, before the data.

@@ -9,7 +9,7 @@ import torch
 from botorch.utils.probability.utils import log_ndtr, log_phi
 from torch import Tensor
 
-from ...priors.box import Box
+from ...prior.box import Box
 from ..building.data import spread_out
 from ..parts.features import squared_distances
 

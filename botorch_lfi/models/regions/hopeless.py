@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...prior import Prior
-from ...priors.box import Box
+from ...prior.box import Box
 from ..contract import Focus
 from ..parts.features import squared_distances
 from ..predictor import Predictor

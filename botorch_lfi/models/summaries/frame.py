@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...priors.box import Box
+from ...prior.box import Box
 from ..transforms.frame import LEAST_BEND, MOST_BEND, Frame
 
 

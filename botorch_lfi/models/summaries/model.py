@@ -15,8 +15,8 @@ from botorch.posteriors import Posterior
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from ...inputs import as_points
 from ...numerics.objectives import descend, factorise
-from ...validation.inputs import as_points
 from ..building.data import grid_of, search_box, training_points
 from ..contract import SEARCH_AT, Fit
 from ..log_likelihood import support_around
@@ -111,13 +111,13 @@ class SummaryGP(MultiOutputGP):
         covar_module: Kernel | None = None,
     ) -> None:
         X, prior = training_points(train_X, prior)
-        Y, labels = as_outputs(train_Y, observed, X)
+        Y, layout = as_outputs(train_Y, observed, X)
         kernel = SmoothWithSlope(X.shape[-1]) if covar_module is None else covar_module
         categorical = grid_of(prior).categorical
         super().__init__(X, Y, kernel, MisfitNoise(*LOG_SLACK), X.shape[-1], categorical)
-        self.labels, self._options = labels, {"covar_module": covar_module}
-        observed = None if observed is None else as_observed(observed, Y, self.labels)
-        error = None if noise is None else as_error(noise, Y[0], self.labels)
+        self.layout, self._options = layout, {"covar_module": covar_module}
+        observed = None if observed is None else as_observed(observed, Y, layout)
+        error = None if noise is None else as_error(noise, Y[0], layout)
         self.register_buffer("observed", observed, persistent=False)
         self.register_buffer("error", error, persistent=False)
         register_hyperparameter(self, "log_ratio", X.new_tensor(LOG_RATIO[0]), LOG_RATIO[1])

@@ -13,9 +13,8 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from ...numerics.seeding import seeded
-from ...priors.box import Box
-from ...priors.grid import Grid
-from ...priors.scales import ScaledBox, Scales
+from ...prior.box import Box, ScaledBox, Scales
+from ...prior.discrete import Grid
 from ..parts.hyperpriors import register_hyperparameter
 from ..regions.modes import Core, least_core, separate
 
@@ -142,7 +141,7 @@ class Frame(InputTransform, Module):
         means = [self.box.transform(group).mean(0) for group in groups]
         self.centres = self.box.untransform(torch.stack(means))
         width = self.bounds[1] - self.bounds[0]
-        gaps = (self.centres - self.edges[:, None]).abs()
+        gaps = (self.box.spacing.evened(self.centres) - self.edges[:, None]).abs()
         self.gaps = gaps.clamp(1e-12 * self.centres.abs() + 1e-30 * width, 1e12 * width)
         points = [self._scales()[k].transform(group) for k, group in enumerate(groups)]
         self.shifts = torch.stack([p.mean(0) for p in points])
@@ -193,7 +192,8 @@ class Frame(InputTransform, Module):
         return torch.linalg.inv(self.whitening[0]) * (self.edges[0] == 0) / self.gaps[0, 0]
 
     def _scales(self) -> Scales:
-        return Scales(self.centres, *(self.bends[:, None] / self.gaps))
+        below, above = self.bends[:, None] / self.gaps
+        return Scales(self.centres, below, above, self.box.spacing)
 
     def _whitened(self, X: Tensor) -> Tensor:
         """`... x d -> ... x k x d`, in each mode's radii."""

@@ -11,8 +11,8 @@ from gpytorch import Module
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from ...priors.box import Box
-from ...priors.grid import Grid
+from ...prior.box import Box
+from ...prior.discrete import Grid
 from ..building.data import farthest_first
 from ..parts.hyperpriors import register_hyperparameter
 from ..regions.modes import Core, bulk_depth, least_core

@@ -10,7 +10,7 @@ from gpytorch import Module
 from gpytorch.constraints import Interval
 from torch import Tensor, nn
 
-from ...validation.inputs import require_instance
+from ...inputs import require_instance
 from ..parts.hyperpriors import register_hyperparameter
 from ..regions.modes import Core, bulk_depth
 

@@ -1,1 +1,0 @@
-"""Calls of the simulator: in this process, in local workers, or on an executor."""
