@@ -28,7 +28,6 @@ from ..sampling.smc import Particles, temper
 from .nodes import as_quadrature
 from .pending import Pending
 from .pool import OnPool, Pool
-from .scipy_notice import note_unbatched_restarts
 
 # Integration points, up to three parameters and beyond. A ranking of candidates needs few.
 NODES, MORE_NODES = 256, 320
@@ -109,10 +108,7 @@ class LookAhead(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         """The value of each batch, `... x q x d -> ...`; larger is better."""
-        values = self._in_chunks(self._value, X)
-        if values.requires_grad and values.numel() > 1:
-            note_unbatched_restarts()
-        return values
+        return self._in_chunks(self._value, X)
 
     @torch.no_grad()
     def set_X_pending(self, X_pending: Any = None) -> None:

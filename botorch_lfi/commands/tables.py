@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from unicodedata import normalize
 
 from ..run.printed import numbers
 
@@ -135,4 +136,4 @@ def _unguarded(cell: str) -> str:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_-]+(?=\w)", "", name.strip().casefold())
+    return re.sub(r"[\s_-]+(?=\w)", "", normalize("NFKC", name).strip().casefold())

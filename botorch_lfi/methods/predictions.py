@@ -33,7 +33,8 @@ TRIALS = 13
 class Predictions(Method):
     """For a simulator that predicts the data with no noise. It emulates every output.
 
-    With neither `likelihood` nor `noise`, the errors are Gaussian, of one level that is inferred.
+    With neither `likelihood` nor `noise`, the errors are Gaussian, and a level is inferred for
+    each named series.
 
     Args:
         observed: The data, of any shape; up to 100,000 numbers.
@@ -41,7 +42,7 @@ class Predictions(Method):
             first. `theta` has the prior's order. The function may take parameters by name instead.
             It returns a torch or pyro distribution of the data, or log-likelihoods.
         nuisance: The names of the parameters that only the likelihood reads. They cost no run.
-        noise: Known Gaussian errors: one variance, one for each value, or a covariance.
+        noise: Known Gaussian errors: one variance, one for each series or value, or a covariance.
         model: `PredictionGP`, or a function that builds one from the same arguments.
         acquisition: `IMIQR`, `EIV`, `MaxIQR`, `MaxV`, or a function of a `design.State`.
         design: One of `botorch_lfi.design`; by default `Tempered()`.

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..acquisition.summaries import SummaryVariance
 from ..data import Observation
-from ..design import Greedy
 from ..design.base import Design, Rule
 from ..diagnostics.routes import halves_agree
 from ..diagnostics.track import TrackRecord, root_mean_square
@@ -44,7 +43,7 @@ class Summaries(Method):
             show no noise, the default model and acquisition give way to those of `Predictions`.
         model: `SummaryGP`, or a function that builds one. It gets `observed` if it asks for it.
         acquisition: `SummaryVariance`, or a function of a `design.State`.
-        design: One of `botorch_lfi.design`; by default `Greedy(steps=1)`.
+        design: One of `botorch_lfi.design`; by default `Greedy()`.
     """
 
     reads = "summaries"
@@ -60,8 +59,7 @@ class Summaries(Method):
         acquisition: Rule = SummaryVariance,
         design: Design | None = None,
     ) -> None:
-        # The noise of one simulation swamps what a second step of the optimiser would gain.
-        super().__init__(model, acquisition, Greedy(steps=1) if design is None else design)
+        super().__init__(model, acquisition, design)
         self.observed = self._observe(observed)
         check_length(len(self.observed))
         if noise is None:

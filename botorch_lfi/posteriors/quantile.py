@@ -7,6 +7,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from ..links.base import GivenNoise, Link
 from ..models.quantiles import LowerTail
 from ..thresholds import Threshold
 from .thresholded import ThresholdPosterior
@@ -42,6 +43,10 @@ class QuantilePosterior(ThresholdPosterior):
 
     def log_upper_bound(self, X: Tensor) -> Tensor:
         return self._log_chance_within(X, 4.0)
+
+    @property
+    def link(self) -> Link:
+        return GivenNoise(self._log_given)
 
     def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
         lowest = f.topk(math.ceil(self.quantile * f.shape[1]), dim=1, largest=False).values

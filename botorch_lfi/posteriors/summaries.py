@@ -23,7 +23,6 @@ from ..diagnostics.verdict import Check
 from ..links.base import GivenNoise, Link
 from ..links.measurement import KnownError
 from ..models.multioutput.inputs import as_observed
-from ..models.multioutput.predictions import PredictionGP
 from ..models.predictor import Prediction
 from ..models.summaries.model import SummaryGP
 from ..models.summaries.outputs import Outputs
@@ -33,7 +32,6 @@ from ..models.summaries.transform import are_whole
 from ..numerics.seeding import derive, seeded
 from ..synthetic import ROUNDING
 from .base import Posterior
-from .predictions import PredictionPosterior
 
 __all__ = ["SummaryPosterior"]
 
@@ -225,15 +223,8 @@ class SummaryPosterior(Posterior):
         return self, failing(self._route_checks())
 
 
-# `Summaries(noise=)` may give either, and they offer the same.
-SummaryPosterior.register(PredictionPosterior)
-
-
 def observing(model: Any, observed: Any) -> SummaryGP:
     """The model, or a copy of it that has these observed summaries."""
-    if isinstance(model, PredictionGP) and model.error is not None:  # From `Summaries(noise=)`.
-        data = model.train_X, model.train_Y, model.observed
-        model = SummaryGP(*data, prior=model.prior, noise=model.error).fit()
     if not isinstance(model, SummaryGP):
         raise TypeError(f"model={model!r:.60}. Pass a fitted SummaryGP.")
     if observed is None and model.observed is None:

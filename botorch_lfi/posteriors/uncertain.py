@@ -16,7 +16,7 @@ from torch import Tensor
 from ..diagnostics import checks
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.uncertainty import DensityDraws, Evidence, Uncertainty
-from ..links.base import GivenNoise, Link
+from ..links.base import Link
 from ..numerics.seeding import derive, seeded
 from ..numerics.threads import threads_for
 from .density import Density
@@ -34,13 +34,9 @@ class UncertainDensity(Density):
         """The likelihood if the model errs by two standard deviations against it, `m x d -> m`."""
 
     @property
+    @abstractmethod
     def link(self) -> Link:
         """From the model's function to the log-likelihood."""
-        return GivenNoise(self._log_given)
-
-    def _log_given(self, f: Tensor, noise: Tensor) -> Tensor:
-        """A subclass may give this in place of `link`: `count x k x m -> count x m`."""
-        raise NotImplementedError(f"{type(self).__name__} has no link. Give it that property.")
 
     def uncertainty(self) -> Uncertainty:
         """How far the means, standard deviations and marginals could move with more evaluations.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import torch
@@ -127,7 +128,7 @@ class Parameters:
         if (levels := self.levels.get(name)) is None:
             return parse(cell)
         labels = {levels.label(number): number for number in levels.choices}
-        for fold in str, str.strip, lambda text: text.strip().casefold():
+        for fold in str, str.strip, lambda text: normalize("NFKC", text).strip().casefold():
             if len(found := [k for label, k in labels.items() if fold(label) == fold(cell)]) == 1:
                 return found[0]
         with suppress(ValueError):

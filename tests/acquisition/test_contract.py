@@ -9,7 +9,6 @@ from torch.distributions import Beta, Normal
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.acquisition.scipy_notice import note_unbatched_restarts
 
 INTEGRATED = {
     "IMIQR": lfi.IMIQR,
@@ -175,14 +174,3 @@ def test_bad_options_are_refused(name, gp, bounds):
         RULES[name](gp, [(0, 1)])
     with pytest.raises(ValueError, match="X_pending has shape"):
         RULES[name](gp, bounds, X_pending=torch.zeros(2, 3))
-
-
-def test_the_loss_of_batched_restarts_is_logged_once(gp, bounds, points, caplog, monkeypatch):
-    monkeypatch.setattr("botorch_lfi.acquisition.scipy_notice.BATCHED", False)
-    note_unbatched_restarts.cache_clear()
-    acquisition = lfi.MaxV(gp, bounds)
-    acquisition(points(1, 1).requires_grad_())
-    assert caplog.text == ""
-    for _ in range(2):
-        acquisition(points(2, 1).requires_grad_())
-    assert caplog.text.count("pip install 'scipy<") == 1

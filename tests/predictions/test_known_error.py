@@ -26,18 +26,13 @@ def test_a_deterministic_simulator_takes_the_exact_path(exact, decay, assert_mat
 
 
 @pytest.mark.slow
-def test_it_serves_a_program_that_expects_a_model_of_summaries(exact, decay, tmp_path):
+def test_the_exact_path_keeps_the_names_and_can_be_saved(exact, decay, tmp_path):
     model, X = exact.model, exact.particles.X[:5]
-    assert isinstance(exact, lfi.SummaryPosterior) and exact.summary_names == tuple("abcdefgh")
+    assert exact.summary_names == tuple("abcdefgh")
     assert (model.num_outputs, model.batch_shape, len(model.train_inputs[0])) == (8, (), 48)
-    assert model.noise_covariance.shape == (8, 8) and model.noise_covariance.max() < 1e-4
     joint = model.posterior(X, observation_noise=True)
     np.testing.assert_allclose(model.warp.inverse(joint.mean), decay.curve(X), atol=0.005)
     assert_close(joint.distribution.mean, joint.mean, atol=1e-3, rtol=0)
-    other = decay.curve([2.1, 0.75])
-    moved = lfi.SummaryPosterior(model, decay.prior, other)
-    assert moved.particles.X.mean(0).tolist() == pytest.approx([2.1, 0.75], abs=0.04)
-    assert lfi.SummaryVariance(model, decay.prior)(X[:, None]).isfinite().all()
     exact.save(path := tmp_path / "posterior.json")
     loaded = lfi.load_posterior(path)
     assert loaded.summary_names == exact.summary_names
@@ -45,7 +40,7 @@ def test_it_serves_a_program_that_expects_a_model_of_summaries(exact, decay, tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", [None, lfi.design.Greedy(steps=1)])
+@pytest.mark.parametrize("design", [None, lfi.design.Greedy()])
 def test_a_noisy_simulator_stays_on_the_model_of_summaries(design):
     study = lfi.Study([(-3, 3)], lfi.Summaries([0.5], noise=0.09, design=design), seed=0)
     posterior = study.run(lambda theta, rng: rng.normal(theta, 0.4), 70, q=12, progress=False)

@@ -1,4 +1,4 @@
-"""Files that the release `eba71d6` wrote open whole, and give the densities that they gave."""
+"""Files that earlier code wrote open whole, and give the densities that they gave."""
 
 import json
 import math
@@ -13,9 +13,9 @@ from torch import distributions as D
 
 import botorch_lfi as lfi
 
-STORED = Path(__file__).parent / "eba71d6"
-EXPECTED = json.loads((STORED / "expected.json").read_text())
-DATA, TIMES = EXPECTED["data"], np.linspace(0.1, 3, 8)
+STORED = Path(__file__).parent
+DATA = json.loads((STORED / "eba71d6" / "expected.json").read_text())["data"]
+TIMES = np.linspace(0.1, 3, 8)
 BOX = {"size": (0.5, 3), "rate": (0.1, 2)}
 LIKELIHOODS = {"poisson": lambda f: D.Poisson(f), "binomial": lambda f: D.Binomial(20, f)}
 MIXED = {
@@ -60,13 +60,27 @@ STUDIES = {
         lambda size, rate, n: -8 * (size - 2) ** 2 - 8 * (rate - 0.7) ** 2 - (n - 3) ** 2 / 4,
     ),
 }
+VERSION4 = {
+    "groups": STUDIES["groups"],
+    "levels": (
+        {"dose": lfi.Choice([1, 2, 3, 1000]), "n": range(0, 10**9, 10), "x": (0, 1)},
+        lfi.LogLikelihood(0),
+        lambda dose, n, x: -float(dose > 2) - 8 * (n / 1e9 - 0.4) ** 2 - 8 * (x - 0.5) ** 2,
+    ),
+}
+FOLDERS = {"eba71d6": STUDIES, "version4": VERSION4}
+FILES = [(folder, name) for folder, studies in FOLDERS.items() for name in studies]
+
+
+def expected_of(folder, name):
+    return json.loads((STORED / folder / "expected.json").read_text())[name]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_posterior_has_its_density_and_keeps_it_when_saved_again(name, tmp_path):
-    options, expected = {"likelihood": LIKELIHOODS.get(name)}, EXPECTED[name]
-    posterior = lfi.load_posterior(STORED / f"{name}.json", **options)
+@pytest.mark.parametrize(("folder", "name"), FILES)
+def test_a_posterior_has_its_density_and_keeps_it_when_saved_again(folder, name, tmp_path):
+    options, expected = {"likelihood": LIKELIHOODS.get(name)}, expected_of(folder, name)
+    posterior = lfi.load_posterior(STORED / folder / f"{name}.json", **options)
     posterior.save(tmp_path / "again.json")
     for opened in posterior, lfi.load_posterior(tmp_path / "again.json", **options):
         np.testing.assert_allclose(opened.log_prob(expected["X"]), expected["log_prob"], rtol=1e-5)
@@ -74,10 +88,10 @@ def test_a_posterior_has_its_density_and_keeps_it_when_saved_again(name, tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_journal_opens_whole_and_goes_on(name, tmp_path):
-    (prior, method, simulator), expected = STUDIES[name], EXPECTED[name]
-    path = Path(shutil.copy(STORED / f"{name}.jsonl", tmp_path))
+@pytest.mark.parametrize(("folder", "name"), FILES)
+def test_a_journal_opens_whole_and_goes_on(folder, name, tmp_path):
+    (prior, method, simulator), expected = FOLDERS[folder][name], expected_of(folder, name)
+    path = Path(shutil.copy(STORED / folder / f"{name}.jsonl", tmp_path))
     study, before = lfi.Study(prior, method, path=path), path.read_bytes()
     assert len(study.X) == expected["results"]
     assert [study.X.sum().item(), study.Y.sum().item()] == pytest.approx(expected["sums"])

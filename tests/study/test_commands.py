@@ -357,3 +357,9 @@ def test_the_manuals_scripts_survive_a_refused_array_and_fold_a_long_one():
     Path("batch.csv").write_text("id,seed,a,b\n" + "".join(f"{i},0,0,0\n" for i in range(1, 1281)))
     subprocess.run(["./job.sh"], env=environment | {"SLURM_ARRAY_TASK_ID": "7"})
     assert sorted(os.listdir("results")) == ["1007.csv", "7.csv"]
+
+
+def test_accents_match_however_they_are_composed():
+    define(prior="{'débit': (0, 1), 'law': ['gamma', 'café']}")
+    tell("de\u0301bit,law,value\n0.5,cafe\u0301,-1\n")
+    assert opened().X.tolist() == [[0.5, 1]]

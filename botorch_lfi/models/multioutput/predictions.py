@@ -141,13 +141,6 @@ class PredictionGP(MultiOutputGP):
         scaled = warp(self.train_Y) * self.incumbent.scales(warp)
         return Repeats.of(self.train_X, scaled, self.simulated)
 
-    @property
-    def noise_covariance(self) -> Tensor:
-        """`p x p`: what the emulator takes for the simulator's own noise, at the best run."""
-        predictor = self.predictor()
-        root = predictor.root * predictor.output_warp.slope(self.incumbent.outputs)
-        return predictor.nugget * root.T @ root
-
     def typical_miss(self) -> float:
         """In errors, how far the outputs of a run near the best are from the others' prediction."""
         predictor, near = self.predictor(), self.incumbent.excess == 0
