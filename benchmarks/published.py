@@ -90,7 +90,7 @@ def by_predictions(model: Model, noise: float) -> tuple[Any, Simulator]:
 
 def by_known_noise(model: Model, noise: float) -> tuple[Any, Simulator]:
     forward = model.forward
-    method = lfi.Summaries(forward.observed, noise=forward.sd(model.reference[0]) ** 2)
+    method = lfi.Predictions(forward.observed, noise=forward.sd(model.reference[0]) ** 2)
     return method, lambda theta, rng: forward.predict(theta)
 
 
@@ -108,7 +108,7 @@ ROUTES = {
     "summaries": Route("Summaries", 20, lambda m: m.simulate, by_summaries),
     "discrepancy": Route("Discrepancy", 20, lambda m: m.simulate, by_discrepancy),
     "known": Route(
-        "Summaries(noise=)", 10, lambda m: m.forward and not m.forward.nuisance, by_known_noise
+        "Predictions(noise=)", 10, lambda m: m.forward and not m.forward.nuisance, by_known_noise
     ),
 }
 PREDICTION_BUDGETS = {"viral_decay": 150, "lynx_hare": 120, "signalling": 120, "epidemic": 550}

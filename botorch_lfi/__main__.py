@@ -22,7 +22,7 @@ from .storage.journal import protect_journal
 
 if TYPE_CHECKING:  # `main` imports torch, once it can keep that quiet.
     from .commands.exchange import Exchange
-    from .posteriors.base import Posterior
+    from .posteriors.posterior import Posterior
     from .problems import Problem
 
 LEFT_OUT = 3  # The exit status of a `tell` that left out some rows. Errors have 1, and usage 2.

@@ -17,8 +17,7 @@ from .diagnostics.calibration import Calibration
 from .diagnostics.corner import corner as draw_corner
 from .diagnostics.predictive import Predictive
 from .inputs import optional
-from .models.summaries.predictor import SummaryPredictor
-from .posteriors.base import Posterior
+from .posteriors.posterior import Posterior
 from .prior import Prior
 from .study.study import Study
 
@@ -42,23 +41,10 @@ def surrogate(posterior: Posterior, *, labels: Labels = None) -> Any:
 
     For the summary route, the mean is the distance from the observed summaries, in noise units.
     """
-    predictor, prior, whitened = (
-        posterior.predictor,
-        posterior.prior,
-        isinstance(posterior.predictor, SummaryPredictor),
-    )
-    what = "discrepancy" if posterior.sign < 0 else "log-likelihood"
-    what = "distance from the data" if whitened else what
-
-    def quantile(X: Tensor, z: float) -> Tensor:
-        if whitened:
-            prediction = predictor.at(X)
-            return (prediction.mean.norm(dim=0) + z * prediction.variance.mean(0).sqrt()).relu()
-        mean, variance = predictor.moments(X)
-        return predictor.warp.inverse(mean + z * variance.sqrt())
-
+    predictor, prior, what = posterior.predictor, posterior.prior, posterior.link.quantity
     X, values = _grid(prior), predictor.warp.inverse(predictor.targets)
-    low, middle, high = (predictor.map(partial(quantile, z=z), X) for z in (-1.645, 0, 1.645))
+    quantiles = (partial(predictor.quantile, z=z) for z in (-1.645, 0, 1.645))
+    low, middle, high = (predictor.map(quantile, X) for quantile in quantiles)
     log_prob = posterior.log_prob(X)
     density = (log_prob - log_prob.max()).exp()
     figure, axes = _panels(prior.dim + 1)
@@ -69,7 +55,8 @@ def surrogate(posterior: Posterior, *, labels: Labels = None) -> Any:
         axes[0].legend()
     else:
         # Far from the posterior, values run to extremes that would take up all the colours.
-        sign, typical = posterior.sign, values.quantile(0.5 - 0.3 * posterior.sign)
+        sign = posterior.link.model_sign
+        typical = values.quantile(0.5 - 0.3 * sign)
         _panel(
             axes[0], prior, X, sign * (sign * middle).maximum(sign * typical), f"{what} (clipped)"
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Normal
+from torch.distributions import MultivariateNormal, Normal
 
 import botorch_lfi as lfi
 from botorch_lfi.models.deep import training
@@ -30,6 +30,7 @@ ROUTES = {
     "deep": lfi.Discrepancy([0, 0], model=SMALL_DEEP_GP),
     "summaries": lfi.Summaries([0, 0]),
     "known error": lfi.Summaries([0, 0], noise=[[1, 0.5], [0.5, 1]]),
+    "covariance": lfi.Predictions([0, 0], likelihood=lambda f: MultivariateNormal(f, torch.eye(2))),
     "likelihood": lfi.Predictions(
         np.ma.masked_invalid([0, np.nan]), likelihood=lambda f, b: Normal(f, b.exp()), nuisance="b"
     ),
@@ -50,7 +51,7 @@ def run(method, device):
         .sample(method.initial_size(2) + 12 + 30 * (method is ROUTES["deep"]), seed=0)
         .numpy()
     )
-    exact = isinstance(method, lfi.Predictions) or method is ROUTES["known error"]
+    exact = isinstance(method, lfi.Predictions)
     Y = rng.normal(X[:, None], 0 if exact else 0.3, (len(X), method.repeats, 2)).squeeze()
     Y = -np.square(Y).sum(-1) if method.shape == () else Y
     Y[X[:, 1] > 1] = np.nan
@@ -121,6 +122,41 @@ def test_a_further_point_of_a_batch_costs_three_waits_and_few_operations(data, b
             copies.append(TALLY.total() - TALLY["elements"])
     assert 0 < copies[1] - copies[0] <= 3 * 8
     assert 0 < operations[1] - operations[0] <= 80 * 8
+
+
+def test_the_host_waits_no_more_for_more_results_nor_for_a_priors_density():
+    waits = []
+    with stand_in() as name:
+        for n in (10, 40):
+            study = lfi.Study([(-2, 2)] * 2, lfi.LogLikelihood(), device=name)
+            study.tell(X := np.random.default_rng(0).uniform(-2, 2, (n, 2)), -X[:, 0])
+            TALLY.clear()
+            X = study.X
+            waits.append(TALLY.total() - TALLY["elements"] - TALLY["operations"])
+        TALLY.clear()
+        study.prior.log_prob(X)
+    assert waits[0] == waits[1] > 0 and set(TALLY) == {"elements", "operations"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda X, prior: lfi.LogLikelihoodGP(X, -X.square(), prior=prior),
+        lambda X, prior: lfi.DiscrepancyGP(X, X.abs(), prior=prior),
+        lambda X, prior: SMALL_DEEP_GP(X, X.abs(), prior=prior),
+        lambda X, prior: lfi.SummaryGP(X, X.sin(), [0.5], prior=prior),
+        lambda X, prior: lfi.PredictionGP(X, X.sin(), [0.5], prior, noise=0.01),
+    ],
+)
+def test_a_model_and_an_acquisition_on_a_device_take_numpy_points(build, device):
+    X = np.linspace(0.2, 1.8, 12)[:, None]
+    with device() as name:
+        prior = lfi.Prior([(0, 2)]).to(name)
+        model = build(prior.support.new_tensor(X), prior).eval()
+        rule = lfi.SummaryVariance if isinstance(model, lfi.SummaryGP) else lfi.IMIQR
+        for values in model.posterior(X[:2]).variance, rule(model, prior, points=X)(X[:2]):
+            assert values.device.type == torch.device(name).type and values.isfinite().all()
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has CUDA")

@@ -49,8 +49,7 @@ class LCB(Pointwise):
         beta: Replaces the schedule.
     """
 
-    reads = "a discrepancy"
-    prior_power = 0
+    prior_power, model_sign = 0, -1.0
 
     def __init__(
         self,

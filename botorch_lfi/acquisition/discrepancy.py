@@ -21,8 +21,7 @@ __all__ = ["ExpDiffVar", "ExpIntVar", "MaxVar"]
 class _Acceptance(LookAhead):
     """The risk is the variance of the chance that a simulation is accepted."""
 
-    reads = "a discrepancy"
-    prior_power = 2
+    prior_power, model_sign = 2, -1.0
     threshold: Any
 
     def _prepare(self) -> None:

@@ -15,15 +15,14 @@ __all__ = ["EIV", "IMIQR", "MaxIQR", "MaxV"]
 
 
 class _InterquartileRange:
-    reads = "a log-likelihood"
+    model_sign = 1.0
 
     def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return log_lognormal_iqr(belief.mean, belief.variance, reduction)
 
 
 class _Variance:
-    reads = "a log-likelihood"
-    prior_power = 2
+    prior_power, model_sign = 2, 1.0
 
     def log_risk(self, belief: Prediction, reduction: Tensor) -> Tensor:
         return log_lognormal_variance(belief.mean, belief.variance, reduction)

@@ -26,7 +26,7 @@ from ..numerics.seeding import seeded
 from ..prior import prior_for
 from ..sampling.smc import Particles, temper
 from .nodes import as_quadrature
-from .pending import Pending
+from .pending import Pending, root_of
 from .pool import OnPool, Pool
 
 # Integration points, up to three parameters and beyond. A ranking of candidates needs few.
@@ -58,6 +58,7 @@ class LookAhead(AcquisitionFunction):
     """
 
     prior_power = 1
+    model_sign = 0.0  # 1 if it takes high values for the likely ones; -1 for low; 0 for either.
     X_pending: Any
     _pending: Pending | None = None
 
@@ -87,7 +88,7 @@ class LookAhead(AcquisitionFunction):
         return self
 
     def _predictor(self, model: Model) -> Predictor:
-        return predictor_of(model, self)
+        return predictor_of(model, self.model_sign)
 
     def _prepare(self) -> None:
         """Derives whatever `log_risk` needs from the predictor and the prior."""
@@ -170,7 +171,7 @@ class LookAhead(AcquisitionFunction):
     def _observe(
         self, batch: Prediction, explained: Tensor, q: int, cross: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Conditions on the `q` points of each of `b` batches in turn.
+        """Conditions on the `q` points of each of `b` batches.
 
         Args:
             batch: The prediction about the `b q` points.
@@ -191,16 +192,10 @@ class LookAhead(AcquisitionFunction):
             x.unflatten(1, (-1, q)) for x in (explained, rows, noise, floor)
         )
         own = self.predictor.blocks(batch, q) - explained @ explained.mT
-        variances, removed = [], rows.new_zeros(())
-        for i in range(q):
-            variances.append(own[..., 0, 0].maximum(floor[..., i]))
-            precision = 1 / (variances[-1] + noise[..., i])[..., None]
-            removed = torch.addcmul(removed, rows[..., 0, :].square(), precision)
-            if i < q - 1:
-                gain = own[..., 1:, :1] * precision[..., None]
-                rows = rows[..., 1:, :] - gain * rows[..., :1, :]
-                own = own[..., 1:, 1:] - gain * own[..., :1, 1:]
-        return torch.stack(variances, -1).flatten(1), removed
+        root = root_of(own + noise.diag_embed(), noise)
+        left = own.diagonal(dim1=-2, dim2=-1) - root.tril(-1).square().sum(-1)
+        removed = torch.linalg.solve_triangular(root, rows, upper=False).square().sum(-2)
+        return left.maximum(floor).flatten(1), removed
 
     def _pool(self, candidates: Prediction, nodes: Prediction | None = None) -> Pool:
         """Their covariances, given the pending points."""
@@ -233,7 +228,7 @@ class LookAhead(AcquisitionFunction):
         return self.predictor.room
 
     def _in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-        X = as_points(by_name(X, self.prior.names, "X"), self.prior.dim)
+        X = as_points(by_name(X, self.prior.names, "X"), self.prior.dim, device=self.prior.device)
         batches = X.reshape(-1, *X.shape[-2:])
         rows = max(self._room() // (X.shape[-2] * self._width()), 1)
         return in_chunks(function, batches, rows).reshape(X.shape[:-2] or (1,))

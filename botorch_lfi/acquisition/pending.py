@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..models.predictor import Prediction
 
@@ -30,12 +31,12 @@ class Pending:
     @classmethod
     def of(cls, prediction: Prediction, noise: Tensor) -> Pending:
         """From the prediction about the points, and the `h x p` variances of their noise."""
-        return cls(prediction, _root(_noisy_covariance(prediction, noise), noise))
+        return cls(prediction, root_of(_noisy_covariance(prediction, noise), noise))
 
     def extended(self, new: Prediction, noise: Tensor) -> Pending:
         """With `k` more points. The rows of the factor that there are stay as they are."""
         explained = self.explained(new)
-        corner = _root(_noisy_covariance(new, noise) - explained @ explained.mT, noise)
+        corner = root_of(_noisy_covariance(new, noise) - explained @ explained.mT, noise)
         upper = torch.cat([self.root, torch.zeros_like(explained.mT)], -1)
         root = torch.cat([upper, torch.cat([explained, corner], -1)], -2)
         return Pending(new.predictor.joined(self.prediction, new), root)
@@ -59,8 +60,8 @@ def _noisy_covariance(prediction: Prediction, noise: Tensor) -> Tensor:
     return covariance.diagonal_scatter(prediction.variance + noise, dim1=-2, dim2=-1)
 
 
-def _root(covariance: Tensor, noise: Tensor) -> Tensor:
-    """The Cholesky factor of `h x k x k`, in which the points that rounding swamps are silent.
+def root_of(covariance: Tensor, noise: Tensor) -> Tensor:
+    """The Cholesky factor of `... x k x k`, in which the points that rounding swamps are silent.
 
     A GP's covariance is a small difference of large numbers, so no jitter relative to it is sure
     to make it positive definite.
@@ -71,9 +72,11 @@ def _root(covariance: Tensor, noise: Tensor) -> Tensor:
         sound = (root.diagonal(dim1=-2, dim2=-1).square() > least).all(-1) & (failed == 0)
         if sound.all():
             return root
-    root = torch.zeros_like(covariance)
+    columns = []
     for j in range(size):
-        column = covariance[:, j:, j] - (root[:, j:, :j] @ root[:, j, :j, None])[..., 0]
-        pivot = torch.where(column[:, 0] > least[:, j], column[:, 0].sqrt(), SILENT)
-        root[:, j, j], root[:, j + 1 :, j] = pivot, column[:, 1:] / pivot[:, None]
-    return root
+        square, below = covariance[..., :1, 0], covariance[..., 1:, 0]
+        pivot = square.where(square > least[..., j, None], SILENT**2).sqrt()
+        below = below / pivot
+        covariance = covariance[..., 1:, 1:] - below[..., :, None] * below[..., None, :]
+        columns.append(pad(torch.cat([pivot, below], -1), (j, 0)))
+    return torch.stack(columns, -1)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..models.predictor import Prediction
+from ..models.summaries.model import observing
 from ..models.summaries.predictor import LeadingDirection
 from ..numerics.special import remaining
-from ..posteriors.summaries import observing
 from ..prior.box import Box, ScaledBox
 from .constructors import register
 from .lookahead import Integrated
@@ -32,7 +32,6 @@ class SummaryVariance(Integrated):
     noisier, since it says nothing of the noise inside.
     """
 
-    reads = "summaries"
     predictor: LeadingDirection
 
     def _predictor(self, model: Any) -> LeadingDirection:

@@ -12,8 +12,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..posteriors.base import Posterior
 from ..posteriors.log_likelihood import LogLikelihoodPosterior
+from ..posteriors.posterior import Posterior
 from ..prior import Prior
 from .runs import Runs
 

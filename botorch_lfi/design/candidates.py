@@ -115,7 +115,7 @@ def explore(state: State, q: int, share: float) -> Tensor:
     X = torch.cat([uniform_draws(prior, UNIFORM_TRIES), prior_draws(prior, PRIOR_TRIES)])
     keep = promising(prior, X, posterior.predictor.train_X)
     X = X[keep] if keep.any() else X
-    upper = posterior.predictor.map(posterior.log_upper_bound, X) + prior.log_prob(X)
+    upper = posterior.log_upper_bound(X) + prior.log_prob(X)
     likely, occupied = X[upper.topk(math.ceil(LIKELY * len(X))).indices], state.occupied
     for turn in range(q):
         anywhere = (state.step + turn) % 5 < 2

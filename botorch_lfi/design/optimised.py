@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -20,15 +19,28 @@ CANDIDATES = 96  # Scored for each point and restart of an ascent; more hardly i
 # A pool has so many candidates for each parameter, and so many more for each point that it gives.
 # It gives at most `ROUND` points, since its covariance grows with the square of its size.
 POOL, POOL_FOR_EACH, ROUND = 32, 12, 32
-FEW_STEPS = 2  # An ascent of so many steps gains next to nothing over a pool's best candidate.
 FIRST_STEP = 0.2  # Of an ascent, in whitened coordinates. Rprop adapts it from there.
 
 
 @dataclass(frozen=True)
-class _Optimised(Design):
+class Greedy(Design):
+    """One point at a time, each with those before it pending (Järvenpää et al., 2021, eq. 32).
+
+    `optimize_acqf_discrete` takes them from a pool of candidates near the posterior, and then
+    `optimize_acqf` polishes the whole batch at once, which takes as many operations whatever its
+    size. For an acquisition that has no `on_pool`, it is `optimize_acqf(sequential=True)`.
+
+    Args:
+        exploration: The share of points that fill gaps instead, in case the model is sure of a
+            wrong mode. After `20 d` evaluations it fades in inverse proportion to their number.
+            On a log-likelihood it is also that of the `LocalSearch` that goes before it.
+        num_restarts: The ascents, each from candidates of its own. The best is kept.
+        steps: Those of an ascent. Raise both if a simulation costs far more than a design.
+    """
+
     exploration: float = 0.2
     num_restarts: int = 1
-    steps: int = 2
+    steps: int = 12
 
     def __post_init__(self) -> None:
         require_share(self.exploration, "exploration")
@@ -42,24 +54,40 @@ class _Optimised(Design):
         X = self._maximise(Whitened(state.with_pending(explored), rule), q - len(explored))
         return torch.cat([off_faces(state.prior, X), explored]), memory
 
-    @abstractmethod
-    def _maximise(self, whitened: Whitened, q: int) -> Tensor: ...
+    def _maximise(self, whitened: Whitened, q: int) -> Tensor:
+        pools = getattr(whitened.acquisition, "can_pool", False)
+        return self._ascend(whitened, q, self._starts(whitened, q) if pools else None)
+
+    def _starts(self, whitened: Whitened, q: int) -> Tensor:
+        """`num_restarts x q x d` greedy batches, in whitened coordinates."""
+        batches = []
+        for _ in range(self.num_restarts):
+            X = whitened.state.X_tried[:0]
+            while size := min(q - len(X), ROUND):
+                whitened.set_pending_points(X)
+                pool = whitened.pool(POOL * X.shape[-1] + POOL_FOR_EACH * size, size)
+                X = torch.cat([X, best_of(pool, whitened.acquisition, size)])
+            batches.append(whitened.whitened(X))
+        whitened.set_X_pending(None)
+        return torch.stack(batches)
 
     @torch.enable_grad()
-    def _ascend(self, whitened: Whitened, q: int, *, sequential: bool) -> Tensor:
+    def _ascend(self, whitened: Whitened, q: int, starts: Tensor | None) -> Tensor:
+        """Jointly from the `starts`; or with none, one point after another."""
         V, _ = optimize_acqf(
             whitened,
             whitened.bounds,
             q=q,
             num_restarts=self.num_restarts,
-            raw_samples=CANDIDATES * self.num_restarts,
+            raw_samples=CANDIDATES * self.num_restarts if starts is None else None,
             options={
                 "optimizer_options": {"lr": FIRST_STEP},  # type: ignore[dict-item]
                 # With so long a window it takes every step, and never waits for a GPU to decide.
                 "stopping_criterion_options": {"maxiter": self.steps, "n_window": self.steps + 1},  # type: ignore[dict-item]
             },
             gen_candidates=whitened.ascend,  # type: ignore[arg-type]
-            sequential=sequential,
+            batch_initial_conditions=starts,
+            sequential=starts is None,
             ic_generator=whitened.initial_conditions,  # type: ignore[arg-type]
             retry_on_optimization_warning=False,
         )
@@ -70,38 +98,11 @@ class _Optimised(Design):
 
 
 @dataclass(frozen=True)
-class Greedy(_Optimised):
-    """One point at a time, each with those before it pending (Järvenpää et al., 2021, eq. 32).
-
-    By default `optimize_acqf_discrete` takes the points from a pool of candidates near the
-    posterior. With more restarts or steps, or an acquisition that has no `on_pool`, each point is
-    an ascent by `optimize_acqf(sequential=True)`.
-
-    Args:
-        exploration: The share of points that fill gaps instead, in case the model is sure of a
-            wrong mode. After `20 d` evaluations it fades in inverse proportion to their number.
-            On a log-likelihood it is also that of the `LocalSearch` that goes before it.
-        num_restarts: The ascents for each point. Each brings 96 more candidates.
-        steps: Those of an ascent. Raise both if a simulation costs far more than a design.
-    """
-
-    def _maximise(self, whitened: Whitened, q: int) -> Tensor:
-        pools = getattr(whitened.acquisition, "can_pool", False)
-        if not pools or self.num_restarts > 1 or self.steps > FEW_STEPS:
-            return self._ascend(whitened, q, sequential=True)
-        X = whitened.state.X_tried[:0]
-        while size := min(q - len(X), ROUND):
-            whitened.set_pending_points(X)
-            pool = whitened.pool(POOL * X.shape[-1] + POOL_FOR_EACH * size, size)
-            X = torch.cat([X, best_of(pool, whitened.acquisition, size)])
-        return X
-
-
-@dataclass(frozen=True)
-class Joint(_Optimised):
+class Joint(Greedy):
     """All the points of a batch together (Järvenpää et al., 2021, eq. 31).
 
-    It calls `optimize_acqf(sequential=False)`, from greedy batches of candidates.
+    It is a long ascent by `optimize_acqf(sequential=False)`, from several greedy batches, for any
+    acquisition that scores a batch.
 
     Args:
         exploration: As for `Greedy`.
@@ -113,7 +114,12 @@ class Joint(_Optimised):
     steps: int = 30
 
     def _maximise(self, whitened: Whitened, q: int) -> Tensor:
-        return self._ascend(whitened, q, sequential=False)
+        if whitened.believes and q > 1:
+            raise ValueError(
+                f"{type(whitened.acquisition).__name__} scores one point at a time, so Joint() "
+                "cannot use it. Use design=Greedy(), or the q-version of the class."
+            )
+        return self._ascend(whitened, q, self._starts(whitened, q))
 
 
 def best_of(candidates: Tensor, acquisition: AcquisitionFunction, q: int) -> Tensor:

@@ -179,7 +179,7 @@ class Explorer(Exp3):
     def _rewarded(self, gains: Tensor, bet: Bet, state: State) -> Tensor:
         if "prediction" not in bet:  # It was made by another kind of portfolio.
             return gains
-        predictor, sign = state.posterior.predictor, state.posterior.sign
+        predictor, sign = state.posterior.predictor, state.posterior.link.model_sign
         worst, best = (sign * predictor.warp.inverse(predictor.targets)).aminmax()
         threshold = predictor.warp(sign * best.lerp(worst, self.share))
         mean, variance = predictor.moments(gains.new_tensor([bet["x"]]))
@@ -221,7 +221,7 @@ def _nominee(member: Member, state: State, rule: Rule) -> Tensor:
 
 
 def _regret(X: Tensor, state: State) -> Tensor:
-    predictor, sign = state.posterior.predictor, state.posterior.sign
+    predictor, sign = state.posterior.predictor, state.posterior.link.model_sign
     shortfall = (sign * predictor.targets).max() - sign * predictor.moments(X)[0]
     return shortfall / predictor.targets.std().clamp_min(1e-100)
 

@@ -24,7 +24,7 @@ def _means(model: Any, X: Tensor) -> Tensor:
 def _best_mean(state: State) -> Tensor:
     with torch.no_grad():
         means = _means(state.model, training_inputs(state.model))
-    return (state.posterior.sign * means).max()
+    return (state.posterior.link.model_sign * means).max()
 
 
 def _threshold(state: State) -> Any:
@@ -48,7 +48,7 @@ _ARGUMENTS: dict[str, Callable[[State], Any]] = {
     "mc_points": lambda state: state.posterior.particles.X[:128],
     # BoTorch maximises, so a discrepancy reaches its classes with the sign turned.
     "posterior_transform": lambda state: ScalarizedPosteriorTransform(
-        state.prior.support.new_full((1,), state.posterior.sign)
+        state.prior.support.new_full((1,), state.posterior.link.model_sign)
     ),
 }
 

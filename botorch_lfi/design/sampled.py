@@ -54,7 +54,7 @@ class RandMaxVar(Design):
 
     @torch.no_grad()
     def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
-        variance = acquisition_for(MaxVar if state.posterior.sign < 0 else MaxV, state)
+        variance = acquisition_for(MaxVar if state.posterior.link.model_sign < 0 else MaxV, state)
         pool = variance.draw_from_risk(max(256, 4 * q), next_seed()).X[:, None]  # type: ignore[operator]
         drawn_by, X = variance.log_risk_now(pool[:, 0]), pool[:0, 0]  # type: ignore[operator]
         for _ in range(q):
@@ -75,7 +75,6 @@ class StochasticLCB(Design):
     """
 
     tolerance: float = 0.1
-    reads = "a discrepancy"
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance <= 1:
@@ -123,9 +122,7 @@ class Widened(Design):
         prior, predictor = state.prior, state.posterior.predictor
 
         def log_density(X: Tensor) -> Tensor:
-            return prior.log_prob(X) + self.power * predictor.map(
-                state.posterior.log_upper_bound, X
-            )
+            return prior.log_prob(X) + self.power * state.posterior.log_upper_bound(X)
 
         X = explore(state, q, self.exploration)
         target = predictor.target(log_density, prior)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -42,15 +43,12 @@ class Tempered(Design):
     """
 
     exploration: float = 0.8
-    reads = "predictions"
 
     def __post_init__(self) -> None:
         require_share(self.exploration, "exploration")
 
     def choose(self, state: State, rule: Rule, q: int, memory: Memory) -> tuple[Tensor, Memory]:
-        model = state.model
-        if not isinstance(model, PredictionGP):
-            raise TypeError(f"Tempered needs a PredictionGP, not a {type(model).__name__}.")
+        model = cast(PredictionGP, state.model)
         poor = max(float(model.incumbent.misfit) / TOLERATED, 1.0)
         climbing = model.incumbent.climbing
         pool = _Pool(state, model.tempered(poor if climbing else 1.0), q)

@@ -18,7 +18,6 @@ from .base import Rule, State
 from .candidates import INSET, around, preferred, promising
 from .rules import acquisition_for, believing
 
-LEADERS = 12  # The restarts of a joint ascent take their points among so many best candidates.
 WORST = -1e300  # The value of a point that may be evaluated, but that the acquisition cannot rank.
 DISTINCT = 1e-3  # In whitened coordinates, the distance within which a point repeats another.
 
@@ -82,64 +81,48 @@ class Whitened(AcquisitionFunction):
         X = around(self.state.prior, self.cube, self.nodes, count)
         V = self.whitened(X)
         twins = (torch.cdist(V - V[0], V - V[0]) < DISTINCT).tril(-1).any(-1)
-        usable = self._usable(X[:, None]) & ~twins
+        usable = self._usable(X[:, None])[:, 0] & ~twins
         return X[preferred(usable, max(int(usable.sum()), least))]
 
-    def initial_conditions(self, q: int, num_restarts: int, raw_samples: int, **_: Any) -> Tensor:
-        """BoTorch's `ic_generator`: `num_restarts x q x d` starts, the first of them greedy."""
-        if q == 1:
-            return self._best_candidates(raw_samples, num_restarts)
-        if self.believes:
-            raise ValueError(
-                f"{type(self.acquisition).__name__} scores one point at a time, so Joint() "
-                "cannot use it. Use design=Greedy(), or the q-version of the class."
-            )
-        starts = self.bounds.new_zeros(num_restarts, 0, self.bounds.shape[-1])
-        for _turn in range(q):
-            self.set_X_pending(starts[0])
-            best = self._best_candidates(raw_samples, LEADERS)
-            others = torch.randint(len(best), (num_restarts - 1,), device=best.device)
-            starts = torch.cat([starts, torch.cat([best[:1], best[others]])], 1)
-        self.set_X_pending(None)
-        return starts
+    @torch.no_grad()
+    def initial_conditions(self, num_restarts: int, raw_samples: int, **_: Any) -> Tensor:
+        """BoTorch's `ic_generator` for one point: the best `num_restarts x 1 x d` candidates.
+
+        It masks where it could select or branch, since either would make the host wait for a GPU.
+        """
+        X = around(self.state.prior, self.cube, self.nodes, raw_samples)[:, None]
+        usable = self._usable(X)[:, 0]
+        rows = _ranked(self.acquisition(X), usable | ~usable.any()).topk(num_restarts).indices
+        return self.whitened(X[rows])
 
     def ascend(
         self, starts: Tensor, acquisition: Whitened, **options: Any
     ) -> tuple[Tensor, Tensor]:
         """BoTorch's `gen_candidates_torch` by Rprop, which needs no scale for the values.
 
-        A start is kept if its ascent ends lower, or where none may go.
+        A point that ends where none may go returns to its start, as does a batch that ends lower.
         """
 
         def watch(_step: int, _loss: Tensor, gradient: Tensor) -> Any:
             self.broken |= gradient.isnan().any()
 
-        V, values = gen_candidates_torch(
+        starts = starts.detach().clamp(*self.bounds)
+        V, _ = gen_candidates_torch(
             starts.clone(), acquisition, optimizer=torch.optim.Rprop, callback=watch, **options
         )
         with torch.no_grad():
-            before = _ranked(self(starts), self._usable(self.points(starts)))
-            better = _ranked(values, self._usable(self.points(V))) > before
-        return V.where(better[:, None, None], starts), values.where(better, before)
-
-    @torch.no_grad()
-    def _best_candidates(self, count: int, kept: int) -> Tensor:
-        """The best `kept x 1 x d` of about `count` new points.
-
-        It masks where it could select or branch, since either would make the host wait for a GPU.
-        """
-        X = around(self.state.prior, self.cube, self.nodes, count)[:, None]
-        usable = self._usable(X)
-        rows = _ranked(self.acquisition(X), usable | ~usable.any()).topk(kept).indices
-        return self.whitened(X[rows]).clamp(*self.bounds)
+            both = torch.cat([starts, V.where(self._usable(self.points(V))[..., None], starts)])
+            values = _ranked(self(both), self._usable(self.points(both)).all(-1))
+        (before, after), V = values.chunk(2), both[len(starts) :]
+        return V.where((after > before)[:, None, None], starts), after.maximum(before)
 
     def _usable(self, X: Tensor) -> Tensor:
-        """Which of `k x q x d` batches may be evaluated, and repeat no other point."""
+        """Which points of `k x q x d` batches may be evaluated, and repeat no other point."""
         V = self.whitened(X)
         gaps = torch.cdist(V.flatten(0, 1) - V[0, 0], self.occupied - V[0, 0]).amin(-1)
         twins = ((V[:, :, None] - V[:, None]).norm(dim=-1) < DISTINCT).sum(-1)
         distinct = (gaps.view(V.shape[:-1]) > DISTINCT) & (twins == 1)
-        return (promising(self.state.prior, X, self.nodes) & distinct).all(-1)
+        return promising(self.state.prior, X, self.nodes) & distinct
 
 
 def _ranked(values: Tensor, usable: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from ..data import Observation, shown
-from ..links.measurement import KnownError, Measurement
+from ..measurement.laws import KnownError, Measurement
 from ..models.multioutput.repeats import Repeats
 from .routes import SIGNIFICANCE, SLACK
 from .verdict import Check

@@ -79,13 +79,13 @@ class Surrogate(ABC):
     """A BoTorch model that fits itself. `adapters.stock` does the same for any other.
 
     Attributes:
-        reads: What it models, which a method checks before any simulation.
+        sign: 1 if its high values are the likely ones, and -1 if its low ones are.
         multimodal: Whether its value at one point can have several modes.
         implies_log_likelihood: Whether its predictor is of the one that its outputs imply.
         extra_initial_points: How many more prior draws it needs than a plain GP.
     """
 
-    reads: str
+    sign = 1.0
     multimodal = implies_log_likelihood = False
     extra_initial_points = 0
 

@@ -74,7 +74,6 @@ class DiscrepancyGP(ExactSurrogate):
         2.0
     """
 
-    reads = "a discrepancy"
     sign = -1.0
     usual_noise = 0.2
     noise_weights: Tensor

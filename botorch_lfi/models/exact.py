@@ -58,7 +58,6 @@ class ExactSurrogate(SingleTaskModel, Surrogate):
     rows: Tensor  # The indices of `kept`: unlike a mask, they select with no copy to the host.
     log_noise: Tensor
     _view: tuple[Tensor, ExactPredictor] | None = None
-    sign = 1.0  # -1 if low values are the good ones.
     search_at = SEARCH_AT
     usual_noise = 1.0  # The hyperprior's median, in the units of `learned_noise`.
 

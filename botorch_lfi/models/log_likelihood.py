@@ -82,7 +82,6 @@ class LogLikelihoodGP(ExactSurrogate):
         -0.5
     """
 
-    reads = "a log-likelihood"
     _support: Tensor
 
     def __init__(

@@ -153,6 +153,15 @@ class Predictor(ABC):
         ).sqrt()
         return (self.log_weights.exp() @ scores)[:, None]
 
+    def tested(self) -> tuple[Tensor, Tensor]:
+        """The evaluations that can test the model, and their `residuals`."""
+        return self.train_X, self.residuals()
+
+    def quantile(self, X: Tensor, z: float) -> Tensor:
+        """For a plot: `m` values in the user's units, `z` standard deviations above the mean."""
+        mean, variance = self.moments(X)
+        return self.warp.inverse(mean + z * variance.sqrt())
+
     def _joint_draws(self, prediction: Prediction, count: int) -> Tensor:
         """`h x count x m`."""
         normals = torch.randn_like(prediction.mean[:, None].expand(-1, count, -1))

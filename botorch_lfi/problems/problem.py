@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
-    from ..methods.base import Method
+    from ..routes.base import Method
 
 Array = NDArray[Any]
 Rng = np.random.Generator

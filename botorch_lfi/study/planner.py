@@ -20,18 +20,18 @@ from ..design.opening import Start, from_good_points, from_the_middle, sifted
 from ..design.runs import Runs
 from ..diagnostics.checks import inside
 from ..diagnostics.summary import FailedEvaluations
-from ..methods.base import Method
 from ..models.contract import Fit, is_climbing, unwrapped
 from ..models.fitting.refit import fitted
 from ..models.regions.feasibility import Feasibility
 from ..numerics.seeding import derive, seeded
 from ..numerics.threads import threads_for
-from ..posteriors.base import Posterior, Provenance
+from ..posteriors.posterior import Posterior, Provenance
 from ..prior import Prior
+from ..routes.base import Method
 from ..run.outputs import Outputs
 from ..storage.ledger import ACCIDENTS, Evaluation, Event, Ledger
 from .progress import is_about, is_due, measured
-from .results import Outcome, Results
+from .results import Results, scored
 from .review import examined, reviewed
 
 _FIT, _DESIGN, _CALL, _DRAWS = range(4)  # Keys of the independent random streams.
@@ -115,13 +115,11 @@ class Planner:
         (corrections, last), finished = self._results, self.ledger.finished()
         known = last.outcomes if corrections == self.ledger.corrections else {}
         if list(known) != list(finished) or known is not last.outcomes:
-            given = self.method, self.outputs, self._first_prior.device
+            new = {i: evaluation for i, evaluation in finished.items() if i not in known}
             with threads_for(self.method.repeats):
-                outcomes = {i: known.get(i) or Outcome.of(e, *given) for i, e in finished.items()}
-            self._results = (
-                self.ledger.corrections,
-                Results(self.points(finished), outcomes, self.method),
-            )
+                found = known | scored(new, self.method, self.outputs, self._first_prior.device)
+            results = Results(self.points(finished), {i: found[i] for i in finished}, self.method)
+            self._results = self.ledger.corrections, results
         return self._results[1]
 
     def posterior(self) -> Posterior:
@@ -140,7 +138,7 @@ class Planner:
                 posterior, _, _ = self._learn(self._turned_prior(), fit)
                 if turned := _turned_from(posterior):
                     posterior, _, _ = self._learn(turned, fit.to_search())
-                posterior, notes = posterior.checked()
+                posterior, notes = posterior.cautious(), posterior.link.route_warnings(posterior)
                 if _presses_on_box(posterior):
                     box = inside(posterior.particles.X, posterior.prior)
                     notes += () if box.passed else (str(box),)

@@ -8,7 +8,7 @@ import torch
 from ..data import Observation
 from ..diagnostics.predictive import Predictive
 from ..numerics.seeding import derive, seeded
-from ..posteriors.base import Posterior
+from ..posteriors.posterior import Posterior
 from ..storage.ledger import Event
 from .planner import Planner
 from .progress import is_about, subject
@@ -72,7 +72,7 @@ class Replications:
             raise RuntimeError("No simulation at a posterior draw worked. Look at study.failures.")
         X, Y = self._mean.new_tensor(np.array(rows)).tensor_split([self._ledger.dim], -1)
         with seeded(evaluations[0].seed), torch.no_grad():
-            measured = self._posterior.measured(Y, X)
+            measured = self._posterior.link.with_error(Y, X)
         Y = Y if measured is None else measured
         kept, observed = Y.isfinite().all(-1), Y.new_tensor(self._seen.values)
         failed = sum(evaluation.repeats for evaluation in evaluations) - int(kept.sum())

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..diagnostics.uncertainty import DensityDraws
 from ..diagnostics.verdict import Check
-from ..methods.base import Method
-from ..posteriors.base import Posterior
+from ..posteriors.posterior import Posterior
+from ..routes.base import Method
 from ..storage.ledger import TASKS, Event, Ledger
 
 # The growth of the results at which the posterior is measured anew, and the fewest new ones. Until

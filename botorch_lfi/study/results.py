@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..diagnostics.summary import IMPOSSIBLE
-from ..methods.base import Method, Score, TrainingData
 from ..models.contract import focus_of
 from ..models.regions.feasibility import FailureRegion, find_region
 from ..models.regions.hopeless import cuts_posterior
 from ..numerics.seeding import derive, seeded
-from ..posteriors.base import Posterior
+from ..posteriors.posterior import Posterior
 from ..prior import Prior
+from ..routes.base import Method, Score, TrainingData
 from ..run.outputs import Outputs
 from ..storage.ledger import ACCIDENTS, Evaluation
 
@@ -72,17 +72,34 @@ class Outcome:
             return cls(None, cause, next(message for c, message in faults if c == cause))
         with seeded(derive(evaluation.seed, 0, 0)):
             score = method.score(torch.tensor(np.array(rows), device=device), evaluation.variance)
-        numbers = np.array([*score.values.tolist(), score.variance or 0.0])
-        if (numbers[:-1] == method.impossible).any():
-            return cls(None, IMPOSSIBLE)
-        if not np.isfinite(numbers).all():
-            cause = "nan" if np.isnan(numbers).any() else "inf"
-            return cls(None, cause, f"The value or its variance is {cause}.")
         return cls(score, rows=tuple(rows), log_yield=math.log(len(rows) / informative))
+
+    def vetted(self, values: np.ndarray, impossible: float) -> Outcome:
+        """Itself, unless its score, whose `values` these are, is not finite."""
+        assert self.score is not None
+        if (values == impossible).any():
+            return Outcome(None, IMPOSSIBLE)
+        if not np.isfinite(numbers := np.append(values, self.score.variance or 0.0)).all():
+            cause = "nan" if np.isnan(numbers).any() else "inf"
+            return Outcome(None, cause, f"The value or its variance is {cause}.")
+        return self
 
     @property
     def failed(self) -> bool:
         return self.cause not in (None, IMPOSSIBLE)
+
+
+def scored(
+    evaluations: dict[int, Evaluation], method: Method, outputs: Outputs, device: torch.device
+) -> dict[int, Outcome]:
+    """Their outcomes. All the scores come to the host together, so that it waits only once."""
+    found = {i: Outcome.of(each, method, outputs, device) for i, each in evaluations.items()}
+    if not (scores := {i: each.score.values for i, each in found.items() if each.score}):
+        return found
+    flat = torch.cat([values.flatten() for values in scores.values()]).detach().cpu().numpy()
+    parts = np.split(flat, np.cumsum([values.numel() for values in scores.values()])[:-1])
+    pairs = zip(scores, parts, strict=True)
+    return found | {i: found[i].vetted(values, method.impossible) for i, values in pairs}
 
 
 class Results:

@@ -16,11 +16,11 @@ from ..diagnostics.checks import changed, climbed
 from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import DensityDraws, in_sds
 from ..diagnostics.verdict import Check
-from ..methods.base import Method
 from ..models.contract import Fit, focus_of
 from ..models.regions.modes import least_core
 from ..numerics.seeding import derive, seeded
-from ..posteriors.base import Posterior
+from ..posteriors.posterior import Posterior
+from ..routes.base import Method
 from ..storage.ledger import Ledger
 from .results import Results
 
@@ -86,7 +86,8 @@ def _tested(
     if (earlier := method.refitted(posterior, data.rows(slice(size)), fit)) is None:
         return TrackRecord()
     with torch.no_grad():
-        errors, sds = posterior.forecast_errors(earlier, *data.rows(slice(size, None)))
+        new = data.rows(slice(size, None))
+        errors, sds = posterior.link.forecast_errors(posterior, earlier, *new)
         track = TrackRecord(len(heights) - size, _drift(posterior, earlier.cautious()))
     if len(errors) == 0:
         return track
@@ -130,7 +131,7 @@ def _change(posterior: Posterior, results: Results, ledger: Ledger, method: Meth
         if (other := method.refitted(posterior, data.rows(seen), fit)) is None:
             return torch.zeros_like(data.X[unseen, 0])
         with torch.no_grad():
-            against, sure = other.contradicted_by(*data.rows(unseen))
+            against, sure = other.link.contradicted_by(other.predictor, *data.rows(unseen))
             return sure * torch.where(against, _proven(other, data.X[unseen]).to(data.X), -ODDS)
 
     tried, least = set(), method.initial_size(posterior.prior.dim)

@@ -22,10 +22,10 @@ from ..diagnostics.predictive import Predictive
 from ..diagnostics.summary import IMPOSSIBLE
 from ..diagnostics.verdict import Verdict
 from ..inputs import Device, as_count, as_device, as_file, check_size, optional
-from ..methods.base import Method
 from ..numerics.seeding import seeded_globals
-from ..posteriors.base import Posterior
+from ..posteriors.posterior import Posterior
 from ..prior import Prior
+from ..routes.base import Method
 from ..run.arguments import Arguments
 from ..run.calls import Simulator
 from ..run.outputs import Outputs, unpacked

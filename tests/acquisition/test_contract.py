@@ -1,6 +1,6 @@
 """What every acquisition promises, on our model and on a stock one."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -24,9 +24,24 @@ POINTWISE = {
     "LCB": lfi.LCB,
     "QuantileLCB": lfi.QuantileLCB,
 }
-RULES = INTEGRATED | POINTWISE
-# One model serves every rule here, since only the mechanics are tested.
-pytestmark = pytest.mark.filterwarnings("ignore:.*reads its model's values as")
+
+
+@cache
+def as_discrepancy(model):
+    """The same data under our other exact GP. One of BoTorch's has no sign, and serves both."""
+    if not isinstance(model, lfi.LogLikelihoodGP):
+        return model
+    return lfi.DiscrepancyGP(model.points, model.values, warp=None).fit()
+
+
+def on_its_kind(rule):
+    if getattr(rule, "func", rule).model_sign > 0:
+        return rule
+    return lambda model, *arguments, **options: rule(as_discrepancy(model), *arguments, **options)
+
+
+RULES = {name: on_its_kind(rule) for name, rule in (INTEGRATED | POINTWISE).items()}
+pytestmark = pytest.mark.filterwarnings("error:.*read the other way")
 
 
 @pytest.fixture(params=["gp", "stock_gp"])

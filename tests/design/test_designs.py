@@ -8,6 +8,7 @@ from torch.distributions import Normal
 
 import botorch_lfi as lfi
 from botorch_lfi import design
+from botorch_lfi.design.rules import acquisition_for
 
 
 @pytest.fixture
@@ -79,7 +80,8 @@ def test_each_greedy_point_gains_nearly_as_much_as_the_best_of_a_grid(state):
 @pytest.mark.slow
 def test_rand_maxvar_draws_from_the_variance(state):
     grid, _ = lfi.quadrature.grid(state.prior, 100)
-    weights = state.posterior.log_variance(grid).softmax(0)
+    belief, acceptance = state.posterior.predictor.at(grid), state.posterior.link.acceptance
+    weights = (acceptance.log_total_variance(belief) + 2 * state.prior.log_prob(grid)).softmax(0)
     X = torch.cat([design.RandMaxVar().choose(state, None, 2, {})[0] for _ in range(40)])
     sd = (weights @ (grid - weights @ grid) ** 2).sqrt()
     assert ((X.mean(0) - weights @ grid).abs() < 0.35 * sd).all()
@@ -113,22 +115,26 @@ def test_the_posterior_variance_looks_where_the_gp_knows_least(state):
     assert state.model.posterior(X).variance > others.quantile(0.95)
 
 
-@pytest.mark.parametrize("chosen", [design.Greedy, design.Joint])
-def test_botorchs_optimiser_gets_the_whole_batch_and_the_settings(chosen, state, monkeypatch):
-    calls, optimize_acqf = [], design.optimised.optimize_acqf
+@pytest.mark.parametrize("rule", [lfi.ExpIntVar, lfi.MaxVar])
+def test_the_default_polishes_the_batch_that_it_takes_from_its_pool(rule, state):
+    acquisition = acquisition_for(rule, state)
 
-    def watched(*arguments, **options):
-        calls.append(options)
-        return optimize_acqf(*arguments, **options)
+    def value(seed, **options):
+        torch.manual_seed(seed)
+        return acquisition(
+            design.Greedy(0, **options).choose(state, lambda _: acquisition, 4, {})[0]
+        )
 
-    monkeypatch.setattr(design.optimised, "optimize_acqf", watched)
-    X, _ = chosen(0, num_restarts=4, steps=7).choose(state, lfi.ExpIntVar, 3, {})
-    (call,) = calls
-    assert (call["q"], call["sequential"]) == (3, chosen is design.Greedy)
-    steps = call["options"]["stopping_criterion_options"]["maxiter"]
-    assert (call["num_restarts"], steps, len(X)) == (4, 7, 3)
+    few, usual, many = (
+        torch.cat([value(seed, **options) for seed in range(3)])
+        for options in ({"steps": 1}, {}, {"steps": 60})
+    )
+    assert (usual > few).all() and (many - usual).mean() < (usual - few).mean()
+
+
+def test_a_count_of_none_is_refused():
     with pytest.raises(ValueError, match="num_restarts=0"):
-        chosen(num_restarts=0)
+        design.Joint(num_restarts=0)
 
 
 def test_a_nan_gradient_is_said_and_leaves_the_best_candidate(state):

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -154,24 +155,16 @@ def test_the_search_alone_cannot_fill_a_studys_batch():
 
 
 @pytest.mark.parametrize("design", [LocalSearch(), DESIGN])
-@pytest.mark.parametrize("method", [lfi.Discrepancy, lfi.Summaries])
+@pytest.mark.parametrize("method", [lfi.Discrepancy, lfi.Summaries, lfi.Predictions])
 def test_other_routes_refuse_the_search(method, design):
-    with pytest.raises(TypeError, match="is for a log-likelihood"):
+    with pytest.raises(TypeError, match="is for LogLikelihood"):
         method([0, 0], design=design)
 
 
-def test_predictions_give_it_no_log_likelihoods():
-    study = lfi.Study(VAGUE, lfi.Predictions([0, 0], noise=1, design=DESIGN), seed=0)
+def test_it_says_that_a_state_has_no_log_likelihoods(gp, data, bounds):
+    state = replace(State.of(gp, bounds, *data[:2]), runs=None)
     with pytest.raises(TypeError, match="LocalSearch needs log-likelihoods"):
-        study.run(lambda theta: theta, 20, progress=False)
-
-
-def test_a_chain_is_a_portfolio_only_if_it_holds_one():
-    X = VAGUE.sample(30, seed=0)
-    portfolio = lfi.design.UniformPortfolio([lfi.SummaryVariance, lfi.design.Uniform()])
-    for last, kind in [(Greedy(), lfi.PredictionGP), (portfolio, lfi.SummaryGP)]:
-        method = lfi.Summaries([0, 0], noise=1, design=Chain(last))
-        assert isinstance(method.model(X, X, prior=VAGUE), kind)
+        LocalSearch().choose(state, lfi.IMIQR, 1, {})
 
 
 def test_bad_arguments_are_named(gp, data, bounds):

@@ -48,8 +48,9 @@ def test_runs_that_die_out_do_not_blur_a_ridge(posterior):
 @pytest.mark.slow
 def test_they_fail_no_check_and_contradict_nothing(posterior):
     model = posterior.model
-    assert posterior.checked()[1] == ()
-    assert not posterior.contradicted_by(model.train_X, model.train_Y, None)[0].any()
+    assert posterior.link.route_warnings(posterior) == ()
+    data = model.train_X, model.train_Y, None
+    assert not posterior.link.contradicted_by(posterior.predictor, *data)[0].any()
 
 
 def test_a_branch_is_saved(posterior, tmp_path):

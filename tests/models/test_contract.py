@@ -193,7 +193,7 @@ def test_the_others_refuse_what_needs_an_exact_gp(kind):
     ],
 )
 def test_a_model_of_another_kind_is_not_read_in_silence(reader, kind):
-    with pytest.warns(UserWarning, match=f"models a {kind}"):
+    with pytest.warns(UserWarning, match="read the other way"):
         reader(fitted(kind), PRIOR)
 
 

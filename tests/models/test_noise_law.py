@@ -195,7 +195,7 @@ def test_a_tilted_posterior_in_a_vague_prior():
 
 def test_a_law_that_fits_passes_its_checks(mixed, varying):
     for posterior in (mixed, varying):
-        assert posterior.checked()[1] == ()
+        assert posterior.link.route_warnings(posterior) == ()
 
 
 @pytest.mark.slow

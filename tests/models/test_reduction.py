@@ -76,7 +76,7 @@ def test_a_deterministic_simulator_with_a_known_error(p, tmp_path):
     A, lags = line(p), np.abs(np.arange(p)[:, None] - np.arange(p))
     covariance = 0.01 * 0.6**lags
     observed = np.random.default_rng(0).multivariate_normal(A @ TRUTH, covariance)
-    study = lfi.Study(PRIOR, lfi.Summaries(observed, noise=covariance), seed=0)
+    study = lfi.Study(PRIOR, lfi.Predictions(observed, noise=covariance), seed=0)
     posterior = study.run(lambda t: A @ t, 60, q=10, progress=False)
     assert_regression(posterior, A, observed, covariance, shift=0.1, ratio=0.07)
     exact = stats.multivariate_normal.logpdf(observed, A @ TRUTH, covariance)

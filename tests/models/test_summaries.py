@@ -163,7 +163,7 @@ def test_labelled_summaries_are_matched_by_name(linear_summaries):
     assert model.observed.tolist() == [3, 1, 2] and model.error.tolist() == [0.3, 0.1, 0.2]
     posterior = lfi.SummaryPosterior(lfi.SummaryGP(X, frame), linear_summaries.prior, observed)
     assert posterior.model.observed.tolist() == [1, 2, 3]
-    assert posterior.summary_names == ("a", "b", "c")
+    assert posterior.predictive(8).names == ("a", "b", "c")
 
 
 def test_bad_input_is_refused(linear_summaries, gp):

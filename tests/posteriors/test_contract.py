@@ -84,5 +84,3 @@ def test_bad_requests_are_refused(gp):
         posterior.sample(0)
     with pytest.raises(TypeError, match="'nuts'.*NUTS"):
         posterior.mcmc(sampler="nuts")
-    with pytest.raises(ValueError, match="level=95"):
-        posterior.log_quantile([0, 4], 95)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -25,21 +27,21 @@ def test_every_pointwise_formula_against_sampling(threshold, treatment, distance
         chance = stats.norm.cdf(0.7, f, noise.sqrt())
     else:
         chance = stats.norm.pdf(0.5, f, (noise + 0.09).sqrt())
-    density = PRIOR.log_prob(X).exp() * torch.tensor(chance)
-    assert_close(posterior.log_mean(X).exp(), density.mean(0), rtol=0.01, atol=0)
-    squares = (density - density.mean(0)).square()
+    chance, acceptance = torch.tensor(chance), posterior.link.acceptance
+    assert_close(posterior.log_likelihood(X).exp(), chance.mean(0), rtol=0.01, atol=0)
+    squares = (chance - chance.mean(0)).square()
     error = squares.std(0) / len(squares) ** 0.5
     assert (error < 0.03 * squares.mean(0)).all()
-    assert ((posterior.log_variance(X).exp() - squares.mean(0)).abs() < 4 * error).all()
-    assert_close(posterior.log_median(X).exp(), density.median(0).values, rtol=0.015, atol=0)
+    assert ((acceptance.log_total_variance(belief).exp() - squares.mean(0)).abs() < 4 * error).all()
+    median = posterior.replaced(link=replace(posterior.link, estimate="median")).log_likelihood
+    assert_close(median(X).exp(), chance.median(0).values, rtol=0.015, atol=0)
     for level in (0.2, 0.9):
-        quantile = density.quantile(level, dim=0)
-        assert_close(posterior.log_quantile(X, level).exp(), quantile, rtol=0.03, atol=0)
-        assert_close(
-            posterior.cdf(X, quantile), torch.full_like(quantile, level), rtol=0, atol=0.005
-        )
-    assert posterior.cdf(X[:2], [0, 9]).tolist() == pytest.approx([0, 1])
-    assert torch.autograd.gradcheck(posterior.log_median, X.clone().requires_grad_(), atol=1e-3)
+        quantile = chance.quantile(level, dim=0)
+        assert_close(acceptance.log_quantile(belief, level).exp(), quantile, rtol=0.03, atol=0)
+        below = acceptance.cdf(belief, acceptance.to_height(quantile.log()))
+        below = posterior.predictor.log_weights.exp() @ below
+        assert_close(below, torch.full_like(quantile, level), rtol=0, atol=0.005)
+    assert torch.autograd.gradcheck(median, X.clone().requires_grad_(), atol=1e-3)
 
 
 def test_equations_9_and_10_against_scipy(stock_gp):
@@ -50,8 +52,8 @@ def test_equations_9_and_10_against_scipy(stock_gp):
     owen = special.owens_t(h, np.sqrt(noise / (noise + 2 * v)))
     posterior = lfi.DiscrepancyPosterior(stock_gp, PRIOR, threshold=-0.5)
     np.testing.assert_allclose(posterior.log_prob(X).exp(), prior * special.ndtr(h), rtol=1e-6)
-    variance = prior**2 * (special.ndtr(h) * special.ndtr(-h) - 2 * owen)
-    np.testing.assert_allclose(posterior.log_variance(X).exp(), variance, rtol=1e-5)
+    found = posterior.link.acceptance.log_total_variance(posterior.predictor.at(X)).exp()
+    np.testing.assert_allclose(found, special.ndtr(h) * special.ndtr(-h) - 2 * owen, rtol=1e-5)
 
 
 def test_thresholds_are_in_the_users_units(distances, bounds):

@@ -1,7 +1,7 @@
 import json
 import pickle
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -42,8 +42,9 @@ def test_every_route_round_trips(path, gp, distances, bounds, deep_gp, summary_g
         "hyperparameters": lfi.gp.CCD(),
     }
     unusual = lfi.DiscrepancyGP(*distances, **options).fit()
+    median = lfi.LogLikelihoodPosterior(gp, bounds)
     for posterior in (
-        lfi.LogLikelihoodPosterior(gp, bounds).mean_estimate(),
+        median.replaced(link=replace(median.link, estimate="mean")),
         lfi.DiscrepancyPosterior(unusual, bounds, lfi.thresholds.Gaussian(0.5, 0.2)),
         lfi.DiscrepancyPosterior(deep_gp, [(0, 1)]),
         lfi.QuantilePosterior(deep_gp, [(0, 1)], quantile=0.2),
@@ -141,8 +142,8 @@ def test_a_studys_model_opens_with_what_the_study_was_given(model, data, bounds,
 @pytest.mark.filterwarnings("error:The model that")
 def test_models_and_posteriors_of_the_users_classes_round_trip(data, bounds, summary_gp, path):
     class Tempered(lfi.LogLikelihoodPosterior):
-        def _log_likelihood(self, X):
-            return super()._log_likelihood(X) / 2
+        def log_likelihood(self, X):
+            return super().log_likelihood(X) / 2
 
     class Own(lfi.SummaryGP):
         pass

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -8,19 +9,22 @@ from torch.testing import assert_close
 import botorch_lfi as lfi
 
 
+def by(estimate, posterior):
+    return posterior.replaced(link=replace(posterior.link, estimate=estimate))
+
+
 @torch.no_grad()
 def test_equations_14_and_15_by_sampling_the_gp(gp):
     prior = lfi.Prior([Normal(0.0, 2.0), (0, 8)])
     X = torch.tensor([[0.0, 4.0], [1.0, 3.0], [-1.0, 5.5]], dtype=torch.float64)
     density = (gp.posterior(X).rsample(torch.Size([200_000]))[..., 0] + prior.log_prob(X)).exp()
     posterior = lfi.LogLikelihoodPosterior(gp, prior)
+    link, belief, log_prior = posterior.link, posterior.predictor.at(X), prior.log_prob(X)
     pairs = [
-        (posterior.log_mean(X), density.mean(0)),
-        (posterior.mean_estimate().log_prob(X), density.mean(0)),
-        (posterior.log_median(X), density.median(0).values),
+        (by("mean", posterior).log_prob(X), density.mean(0)),
         (posterior.log_prob(X), density.median(0).values),
-        (posterior.log_variance(X), density.var(0)),
-        (posterior.log_quantile(X, 0.9), density.quantile(0.9, 0)),
+        (link.log_variance(belief) + 2 * log_prior, density.var(0)),
+        (link.log_quantile(belief, 0.9) + log_prior, density.quantile(0.9, 0)),
     ]
     for ours, sampled in pairs:
         assert_close(ours.exp(), sampled, rtol=0.02, atol=0)
@@ -35,7 +39,7 @@ def rising_at_the_edge(**pieces):
 
 
 def test_a_frame_does_not_extrapolate():
-    assert rising_at_the_edge().posterior().median_estimate().sample(1000).max() < 5
+    assert by("median", rising_at_the_edge().posterior()).sample(1000).max() < 5
 
 
 @pytest.mark.slow
@@ -44,5 +48,5 @@ def test_a_study_leaves_out_a_mode_that_is_only_an_extrapolation():
     study = rising_at_the_edge(model=partial(lfi.LogLikelihoodGP, input_transform=box))
     with pytest.warns(UserWarning, match="only guessing"):
         posterior = study.posterior()
-    assert (posterior.median_estimate().sample(1000) > 10).double().mean() > 0.05
+    assert (by("median", posterior).sample(1000) > 10).double().mean() > 0.05
     assert (posterior.sample(1000) > 10).double().mean() < 0.005

@@ -14,8 +14,8 @@ from torch import distributions as D
 import botorch_lfi as lfi
 from botorch_lfi.data import Observation
 from botorch_lfi.diagnostics.predictions import of_one_size
-from botorch_lfi.links.constraints import constrained
-from botorch_lfi.links.errors import measurement
+from botorch_lfi.measurement.constraints import constrained
+from botorch_lfi.measurement.errors import measurement
 
 TIMES, BOX = np.linspace(0.1, 3, 15), {"size": (0.5, 3), "rate": (0.1, 2)}
 Y = torch.tensor([0.0, 1.0, 2.0], dtype=torch.float64)

@@ -4,39 +4,36 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.testing import assert_close
 
 import botorch_lfi as lfi
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture(scope="module")
-def exact(decay):
-    observed = dict(zip("abcdefgh", decay.observed, strict=True))
-    study = lfi.Study(decay.prior, lfi.Summaries(observed, noise=0.01), seed=0)
-    return study.run(decay.curve, 48, q=6, progress=False)
+@pytest.mark.slow
+def test_a_deterministic_simulator_is_sent_to_predictions(decay, assert_matches, tmp_path):
+    def study(route):
+        method = route(decay.observed, noise=0.01)
+        return lfi.Study(decay.prior, method, seed=0, path=tmp_path / "run.jsonl")
+
+    with pytest.raises(ValueError, match="Write Predictions in place of Summaries"):
+        (first := study(lfi.Summaries)).run(decay.curve, 200, q=6, progress=False)
+    second = study(lfi.Predictions)
+    assert len(first.X) == len(second.X) == 42
+    posterior, law = (
+        second.run(decay.curve, 54, q=6, progress=False),
+        stats.norm(decay.observed, 0.1),
+    )
+    assert_matches(posterior, lambda X: law.logpdf(decay.curve(X)).sum(-1), 0.01)
 
 
 @pytest.mark.slow
-def test_a_deterministic_simulator_takes_the_exact_path(exact, decay, assert_matches):
-    assert type(exact.model) is lfi.PredictionGP and exact.model.repeats.exact == 0
-    law = stats.norm(decay.observed, 0.1)
-    assert_matches(exact, lambda X: law.logpdf(decay.curve(X)).sum(-1), 0.01)
-
-
-@pytest.mark.slow
-def test_the_exact_path_keeps_the_names_and_can_be_saved(exact, decay, tmp_path):
-    model, X = exact.model, exact.particles.X[:5]
-    assert exact.summary_names == tuple("abcdefgh")
-    assert (model.num_outputs, model.batch_shape, len(model.train_inputs[0])) == (8, (), 48)
-    joint = model.posterior(X, observation_noise=True)
-    np.testing.assert_allclose(model.warp.inverse(joint.mean), decay.curve(X), atol=0.005)
-    assert_close(joint.distribution.mean, joint.mean, atol=1e-3, rtol=0)
-    exact.save(path := tmp_path / "posterior.json")
-    loaded = lfi.load_posterior(path)
-    assert loaded.summary_names == exact.summary_names
-    assert_close(loaded.log_prob(X), exact.log_prob(X))
+def test_counts_that_agree_by_chance_do_not_stop_a_study():
+    study = lfi.Study([(0, 1)], lfi.Summaries([1], noise=0.25), seed=0)
+    X = np.linspace(0.02, 0.98, 30)[:, None]
+    Y = np.random.default_rng(0).binomial(2, X)
+    study.tell(np.vstack([X, X[-1:]]), np.vstack([Y, Y[-1:]]))
+    assert len(study.ask(2)) == 2
 
 
 @pytest.mark.slow

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 import botorch_lfi as lfi
 from botorch_lfi.data import Observation
-from botorch_lfi.links.errors import measurement
-from botorch_lfi.links.measurement import KnownError, UnknownError
+from botorch_lfi.measurement.errors import measurement
+from botorch_lfi.measurement.laws import KnownError, UnknownError
 
 PRIOR = lfi.Prior({"a": (0, 1), "floor": 0.25, "sd": (0.5, 2)})
 X, Y = PRIOR.sample(3, seed=0), torch.tensor([1.0, 2.0, 4.0, 3.0], dtype=torch.float64)
@@ -126,8 +126,8 @@ def test_a_singular_covariance_is_impossible():
         ({"nuisance": "sd"}, "likelihood="),
         ({"noise": [1, 2]}, "noise has shape"),
         ({"noise": 0}, "positive"),
-        ({"model": lfi.SummaryGP}, "is for summaries"),
-        ({"acquisition": lfi.SummaryVariance}, "is for summaries"),
+        ({"model": lfi.SummaryGP}, "is for Summaries"),
+        ({"acquisition": lfi.SummaryVariance}, "is for Summaries"),
         ({"acquisition": qLogExpectedImprovement}, "one objective.*IMIQR"),
     ],
 )

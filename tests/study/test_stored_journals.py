@@ -40,7 +40,8 @@ ROUTES = {
     "synthetic": (lfi.SyntheticLikelihood(OBSERVED, 40), noisy, OBSERVED, 0.3),
     "discrepancy": (lfi.Discrepancy(OBSERVED), noisy, OBSERVED, 0.4),
     "summaries": (lfi.Summaries(OBSERVED), noisy, OBSERVED, 0.4),
-    "summaries_noise": (lfi.Summaries(OBSERVED, noise=0.25), lambda X, rng: X, OBSERVED, 0.1),
+    # It was written by `Summaries(noise=)`, and the simulator is deterministic.
+    "summaries_noise": (lfi.Predictions(OBSERVED, noise=0.25), lambda X, rng: X, OBSERVED, 0.1),
 }
 
 

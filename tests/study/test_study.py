@@ -151,19 +151,18 @@ def test_the_acquisition_can_be_replaced(study, gaussian, acquisition, kind, mon
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("steps", "within"), [(2, 0.2), (30, 0.01)])
-def test_the_next_point_is_where_the_acquisition_peaks(study, steps, within):
+def test_the_next_point_is_where_the_acquisition_peaks(study):
     peak = torch.tensor([1.5, -0.5], dtype=torch.float64)
 
     class Peaked(AcquisitionFunction):
         def forward(self, X):
             return -(X - peak).square().sum((-2, -1))
 
-    design = lfi.design.Chain(lfi.design.Greedy(exploration=0, steps=steps))
+    design = lfi.design.Chain(lfi.design.Greedy(exploration=0))
     study = study(lfi.LogLikelihood(0, acquisition=Peaked, design=design))
     X = study.prior.sample(30, seed=0)
     study.tell(X, -X.square().sum(-1) / 2)
-    assert study.ask(1)[0].tolist() == pytest.approx(peak.tolist(), abs=within)
+    assert study.ask(1)[0].tolist() == pytest.approx(peak.tolist(), abs=0.01)
 
 
 @pytest.mark.slow

@@ -162,7 +162,7 @@ def test_a_synthetic_likelihood_checks_its_summaries(noise, observed, failing):
 def test_the_track_record_is_dropped_by_nothing_that_keeps_the_model():
     posterior = after_a_model(bowl).posterior()
     track = posterior.provenance.track
-    assert track.held_out and posterior.mean_estimate().provenance.track == track
+    assert track.held_out and posterior.replaced().provenance.track == track
     doubted = posterior.with_track(replace(track, drift=3.0))
     assert posterior.density_draws.relative < 0.01 < 1 < doubted.density_draws.relative
 
@@ -254,7 +254,8 @@ def test_mass_on_a_limit_of_the_prior_is_a_note_that_mentions_the_sign(sign, pre
 def test_residuals_are_held_to_the_stated_errors(memory, stated, size, jitter, found):
     times, lags = np.linspace(0, 1, 120), abs(np.subtract.outer(*[np.arange(120)] * 2))
     data = times + np.random.multivariate_normal(0 * times, (0.1 * size) ** 2 * memory**lags)
-    study = lfi.Study([(0, 2)], lfi.Summaries(data, noise=0.01 * stated**lags), seed=0)
+    route = lfi.Summaries if jitter else lfi.Predictions
+    study = lfi.Study([(0, 2)], route(data, noise=0.01 * stated**lags), seed=0)
     X = np.linspace(0.5, 1.5, 25).repeat(2)[:, None]
     study.tell(X, X * times + jitter * np.random.normal(size=(50, 120)))
     checks = checks_of(study.posterior())
@@ -293,8 +294,8 @@ def test_halves_of_the_runs_that_disagree_make_it_rough_and_widen_the_ranges():
     assert apart.density_draws.relative > 3 * apart.density_draws.claimed
 
 
-@pytest.mark.parametrize("swamping", [0.01, 3.0])
-def test_the_summaries_show_how_far_a_discrepancy_is_from_the_truth(swamping, sd=0.3):
+@pytest.mark.parametrize(("swamping", "agrees"), [(0.01, True), (3.0, False)])
+def test_the_summaries_show_how_far_a_discrepancy_is_from_the_truth(swamping, agrees, sd=0.3):
     def simulator(X):
         return torch.cat([X + sd * torch.randn_like(X), swamping * torch.randn_like(X)], -1)
 
@@ -302,7 +303,7 @@ def test_the_summaries_show_how_far_a_discrepancy_is_from_the_truth(swamping, sd
     rival, exact = checks_of(posterior)["rival"], stats.truncnorm(-2 / sd, 2 / sd, 0, sd)
     error = lfi.metrics.total_variation(posterior.sample(4000), exact.rvs(20_000))
     assert float(re.search(r"\d\.\d+", rival.verdict)[0]) == pytest.approx(error, abs=0.08)
-    assert not rival.passed or error < 0.12
+    assert (rival.passed, error < 0.12) == (agrees, agrees), (error, rival)
 
 
 def test_the_distances_between_posteriors_are_their_total_variations():

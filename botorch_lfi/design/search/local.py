@@ -53,7 +53,6 @@ class LocalSearch(Design):
     """
 
     exploration: float = 0.2
-    reads = "a log-likelihood"
 
     def __post_init__(self) -> None:
         require_share(self.exploration, "exploration")

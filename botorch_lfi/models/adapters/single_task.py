@@ -125,12 +125,14 @@ class SingleTaskModel(Movable, SingleTaskGP):
         self, X: Tensor, Y: Tensor, noise: Any = None, **kwargs: Any
     ) -> Self:
         """BoTorch's method; `Y` and `noise` are on the scale of `posterior`, so pass `warp(Y)`."""
-        X, Y = self._as_points(X), as_points(Y, 1, "Y")
+        X, Y = self._as_points(X), as_points(Y, 1, "Y", self.points.device)
         if self.prediction_strategy is None:
             self.posterior(X.detach())
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             given = (
-                self.noise_variance(X)[..., None] if noise is None else as_points(noise, 1, "noise")
+                self.noise_variance(X)[..., None]
+                if noise is None
+                else as_points(noise, 1, "noise", X.device)
             )
             points = self.covar_module.features(self._transformed(X))
             kwargs["noise"] = given.maximum(self.covar_module.jitter(points).detach()[..., None])
@@ -162,7 +164,7 @@ class SingleTaskModel(Movable, SingleTaskGP):
     def _as_points(self, X: Any, name: str = "X") -> Tensor:
         """`... x n x d` points; if they carry labels, in the order of the prior's names."""
         ordered = X if self.prior is None else by_name(X, self.prior.names, name)
-        return as_points(ordered, self.dim, name)
+        return as_points(ordered, self.dim, name, self.points.device)
 
     def _transformed(self, X: Tensor) -> Tensor:
         X = self.grid.snap(X)

@@ -35,8 +35,9 @@ def update(model: Any, n: int, last: Fit) -> Fit:
     return Fit({}, n)
 
 
-def predictor_of(model: Model, reader: object = None) -> Predictor:
-    """The fastest predictor that is exact for `model`. It warns if `reader` reads another kind."""
+@torch.no_grad()
+def predictor_of(model: Model, sign: float = 0.0) -> Predictor:
+    """The fastest predictor that is exact for `model`. It warns if that has the opposite `sign`."""
     if not isinstance(model, Model):
         raise TypeError(f"model={model!r:.60}. Pass a fitted BoTorch model, such as SingleTaskGP.")
     model = unwrapped(model)
@@ -46,11 +47,11 @@ def predictor_of(model: Model, reader: object = None) -> Predictor:
     if len(model.batch_shape) > 0:
         raise ValueError(f"The model has the batch shape {model.batch_shape}. Pass a single GP.")
     if isinstance(model, Surrogate):
-        given = "a log-likelihood" if implied else getattr(model, "reads", None)
-        if given and (wanted := getattr(reader, "reads", given)) != given:
+        if sign * model.sign < 0:
+            likely = "low" if model.sign < 0 else "high"
             warnings.warn(
-                f"{type(reader).__name__} reads its model's values as {wanted}, and a "
-                f"{type(model).__name__} models {given}. See docs/routes.md for the choices.",
+                f"The {likely} values of a {type(model).__name__} are the likely ones, and here "
+                "they are read the other way. See docs/routes.md for the choices.",
                 stacklevel=4,
             )
         return model.predictor()

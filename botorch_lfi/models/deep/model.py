@@ -70,7 +70,6 @@ class LatentDeepGP(StandaloneModel, GP):
             approximation. It takes several times as long.
     """
 
-    reads = "a discrepancy"
     sign = -1.0
     multimodal = True
     objective = ImportanceWeightedELBO
@@ -128,7 +127,7 @@ class LatentDeepGP(StandaloneModel, GP):
 
     def forward(self, X: Tensor) -> DeepOutput:
         """The distribution of `warp(f)` at `... x n x d` points."""
-        X = as_points(X, self.train_X.shape[-1])
+        X = as_points(X, self.train_X.shape[-1], device=self.train_X.device)
         return DeepOutput(X, self.posterior(X))
 
     @property
@@ -206,7 +205,7 @@ class LatentDeepGP(StandaloneModel, GP):
         posterior_transform: PosteriorTransform | None = None,
     ) -> DeepPosterior:
         """Draws of `warp(f)` at `... x q x d` points: joint in the GPs, each with its own `w`."""
-        X, stack = as_points(X, self.train_X.shape[-1]), self.stack
+        X, stack = as_points(X, self.train_X.shape[-1], device=self.train_X.device), self.stack
         U, factors, (shift, scale) = self.box.transform(X), stack.factors(), self.units
         noise = observation_noise
         if not isinstance(noise, Tensor):

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...links.measurement import Measurement
+from ...measurement.laws import Measurement
 from ...numerics.objectives import psd_root
 from ..predictor import TINY, Prediction, Predictor
 from ..transforms.warps import Warp

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...links.measurement import Measurement
+from ...measurement.laws import Measurement
 from ...prior import Prior
 from .transforms import Arcsinh
 

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from ...data import Observation
 from ...inputs import as_points
-from ...links.errors import as_names, measurement, require_one_error_model, simulated_columns
-from ...links.measurement import Measurement, UnknownError
-from ...links.user import Likelihood
+from ...measurement.errors import as_names, measurement, require_one_error_model, simulated_columns
+from ...measurement.laws import Measurement, UnknownError
+from ...measurement.user import Likelihood
 from ...numerics.objectives import descend
 from ...prior import prior_for
 from ..building.data import training_points
@@ -81,7 +81,6 @@ class PredictionGP(MultiOutputGP):
         incumbent: The best run, and how far the others are from it.
     """
 
-    reads = "predictions"
     implies_log_likelihood = True
     observed: Tensor
     error: Tensor | None
@@ -141,14 +140,6 @@ class PredictionGP(MultiOutputGP):
         scaled = warp(self.train_Y) * self.incumbent.scales(warp)
         return Repeats.of(self.train_X, scaled, self.simulated)
 
-    def typical_miss(self) -> float:
-        """In errors, how far the outputs of a run near the best are from the others' prediction."""
-        predictor, near = self.predictor(), self.incumbent.excess == 0
-        predicted = predictor.output_warp.inverse(predictor.left_out[0])
-        return float(
-            ((predicted - self.train_Y) / self.incumbent.errors).norm(dim=-1)[near].median()
-        )
-
     def coordinates(self, X: Tensor) -> Tensor:
         return self._stretch()(X)
 
@@ -189,7 +180,8 @@ class PredictionGP(MultiOutputGP):
         """The outputs at `... x q x d` points. They are jointly Gaussian on the warped scale."""
         if isinstance(observation_noise, Tensor):
             raise ValueError("observation_noise is a tensor. The simulator is exact: pass a bool.")
-        X, predictor = as_points(X, self.train_X.shape[-1]), self.predictor()
+        X = as_points(X, self.train_X.shape[-1], device=self.train_X.device)
+        predictor = self.predictor()
         outputs, q = output_indices or slice(None), X.shape[-2]
         mean, _, points = predictor.outputs.at(X.reshape(-1, X.shape[-1]))
         mean, root = mean[:, outputs].view(*X.shape[:-1], -1), predictor.root[:, outputs]

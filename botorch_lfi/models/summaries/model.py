@@ -92,7 +92,6 @@ class SummaryGP(MultiOutputGP):
         warp: Maps summaries to the scale of `posterior`; `warp.inverse` maps back.
     """
 
-    reads = "summaries"
     sign = -1.0
     log_ratio: Tensor
     observed: Tensor | None
@@ -189,7 +188,7 @@ class SummaryGP(MultiOutputGP):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The joint Gaussian of the warped summaries' means at `... x q x d` points."""
-        X = as_points(X, self.train_X.shape[-1])
+        X = as_points(X, self.train_X.shape[-1], device=self.train_X.device)
         posterior = self._outputs().posterior(X, output_indices, observation_noise)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
@@ -510,3 +509,21 @@ class SummaryGP(MultiOutputGP):
 def _precisions(inflation: Tensor) -> Tensor:
     """Of the rows, scaled to sum to 1."""
     return (-2 * inflation.log()).softmax(0)
+
+
+def observing(model: Any, observed: Any) -> SummaryGP:
+    """The model, or a copy of it that has these observed summaries."""
+    if not isinstance(model, SummaryGP):
+        raise TypeError(f"model={model!r:.60}. Pass a fitted SummaryGP.")
+    if observed is None and model.observed is None:
+        raise ValueError("The observed summaries are missing. Pass observed= to the SummaryGP.")
+    if observed is None:
+        return model
+    twin = copy.deepcopy(model)
+    twin.observed = as_observed(observed, model.train_Y, model.layout)
+    twin.adapt()
+    # Its components, and the branch that it models, are those of the data that it was fitted to.
+    if twin.reduction.active or twin.branch.strays(twin.observed[None]).any():
+        twin.reduce()
+        twin.fit()
+    return twin

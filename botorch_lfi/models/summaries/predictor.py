@@ -124,6 +124,15 @@ class SummaryPredictor(Predictor):
         # The allowance for misfit is not counted: it must not hide what the noise is like.
         return self.law.normal_scores(self.train_X, self.errors, self.variances)
 
+    def tested(self) -> tuple[Tensor, Tensor]:
+        """The law is not of the runs across the model's branch, so they are no test of it."""
+        return self.train_X[~self.strays], self.residuals()[~self.strays]
+
+    def quantile(self, X: Tensor, z: float) -> Tensor:
+        """Of the distance from the observed summaries, in units of the noise."""
+        belief = self.at(X)
+        return (belief.mean.norm(dim=0) + z * belief.variance.mean(0).sqrt()).relu()
+
     def near(self) -> Tensor:
         """Which of the `n` simulations were predicted to land near the observed summaries.
 

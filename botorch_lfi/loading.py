@@ -17,36 +17,34 @@ from botorch.models import ApproximateGPyTorchModel
 from botorch.models.model import Model
 from torch import Tensor
 
-from .. import gp
-from ..data import Observation
-from ..diagnostics.summary import FailedEvaluations
-from ..diagnostics.track import TrackRecord
-from ..diagnostics.verdict import Check
-from ..inputs import Device, as_device, as_file
-from ..models.adapters.stock import predictor_of
-from ..models.building.factory import build_model
-from ..models.contract import Surrogate, unwrapped
-from ..models.deep.model import LatentDeepGP
-from ..models.discrepancy import DiscrepancyGP
-from ..models.log_likelihood import LogLikelihoodGP, restoring
-from ..models.multioutput.predictions import PredictionGP
-from ..models.regions.feasibility import FailureRegion, Feasibility
-from ..models.summaries.model import SummaryGP
-from ..models.transforms.frame import Frame
-from ..models.transforms.warps import CoreCompression, Warp
-from ..prior import Prior
-from ..prior.box import Box
-from ..storage.migration import upgraded
-from ..storage.recipes import decoded
-from ..storage.saving import FORMAT, VERSION, probes
-from ..thresholds import Gaussian
-from .base import Posterior, Provenance
-from .discrepancy import DiscrepancyPosterior
-from .log_likelihood import LogLikelihoodPosterior
-from .pointwise import PointwisePosterior
-from .predictions import PredictionPosterior
-from .quantile import QuantilePosterior
-from .summaries import SummaryPosterior
+from . import gp
+from .data import Observation
+from .diagnostics.summary import FailedEvaluations
+from .diagnostics.track import TrackRecord
+from .diagnostics.verdict import Check
+from .inputs import Device, as_device, as_file
+from .models.adapters.stock import predictor_of
+from .models.building.factory import build_model
+from .models.contract import Surrogate, unwrapped
+from .models.deep.model import LatentDeepGP
+from .models.discrepancy import DiscrepancyGP
+from .models.log_likelihood import LogLikelihoodGP, restoring
+from .models.multioutput.predictions import PredictionGP
+from .models.regions.feasibility import FailureRegion, Feasibility
+from .models.summaries.model import SummaryGP
+from .models.transforms.frame import Frame
+from .models.transforms.warps import CoreCompression, Warp
+from .posteriors.log_likelihood import LogLikelihoodPosterior
+from .posteriors.posterior import Posterior, Provenance
+from .prior import Prior
+from .prior.box import Box
+from .routes.discrepancy import DiscrepancyPosterior, QuantilePosterior
+from .routes.predictions import PredictionPosterior
+from .routes.summaries import SummaryPosterior
+from .storage.migration import upgraded
+from .storage.recipes import decoded
+from .storage.saving import FORMAT, VERSION, probes
+from .thresholds import Gaussian
 
 __all__ = ["load_posterior"]
 
@@ -61,7 +59,6 @@ _PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
     )
 }
 _PARTS["Observation"] = Observation.restored
-_ESTIMATES = {"mean": "_log_mean", "median": "_log_median", "cautious": "_log_cautious"}
 _POSTERIORS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
@@ -153,8 +150,8 @@ def _assemble(
     models = {model.__name__: partial(model, prior=prior) for model in _MODELS if prior.grid}
     model = _fitted(decoded(stored["model"], device, _PARTS | models), factory, prior)
     posterior = kind(model, prior, **record["options"])
-    if isinstance(posterior, PointwisePosterior):
-        posterior = posterior.with_estimate(_ESTIMATES[record["estimate"]])
+    if estimate := record.get("estimate"):
+        posterior.link = replace(posterior.link, estimate=estimate)
     regions = [FailureRegion(U, failing) for U, failing in record["regions"]]
     feasibility = Feasibility(Box(*record["regions_box"]), regions) if regions else None
     track = record.get("track", TrackRecord())

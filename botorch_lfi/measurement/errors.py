@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data import Observation
 from ..prior import Prior
-from .measurement import KnownError, Measurement, UnknownError
+from .laws import KnownError, Measurement, UnknownError
 from .user import EXAMPLE, Likelihood, UserLikelihood
 
 

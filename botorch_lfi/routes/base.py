@@ -24,7 +24,7 @@ from ..models.building.factory import build_model
 from ..models.building.options import check_options
 from ..models.contract import Fit
 from ..models.fitting.refit import fitted, restored
-from ..posteriors.base import Posterior
+from ..posteriors.posterior import Posterior
 from ..prior import Prior
 
 logger = logging.getLogger(__name__)
@@ -74,6 +74,8 @@ class Method(ABC):
         observation: The observed summaries with their names and mask, if the method has any.
         ragged: Whether outputs may vary in length.
         nuisance: The parameters that the simulator ignores.
+        models_outputs: Whether a score has a number for each observed value, and not just one.
+        pieces: The models, rules and designs that suit this route, and not every other.
     """
 
     repeats = least_repeats = 1
@@ -83,8 +85,8 @@ class Method(ABC):
     observation: Observation | None = None
     ragged = False
     nuisance: tuple[str, ...] = ()
-    reads = "its own values"  # A model, rule or design that suits one route has this too.
-    implies: str | None = None  # What else a rule or a design may read, by way of the link.
+    models_outputs = False
+    pieces: tuple[type, ...] = ()
 
     def __init__(
         self, model: Callable[..., Model], acquisition: Rule, design: Design | None = None
@@ -101,19 +103,8 @@ class Method(ABC):
             )
         parts = *getattr(design, "designs", ()), *getattr(design, "rules", ())
         for piece in (model, acquisition, design, *parts):
-            kind = getattr(piece, "func", piece)
-            reads = getattr(kind, "reads", self.reads)
-            if reads != self.reads and (piece is model or reads != self.implies):
-                raise TypeError(
-                    f"{getattr(kind, '__name__', kind)} is for {reads}, and {type(self).__name__} "
-                    f"models {self.reads}. Leave it out, or see docs/routes.md for the choices."
-                )
+            self._require_own(getattr(piece, "func", piece))
         self.model, self.acquisition, self.design = model, acquisition, design or Greedy()
-
-    @property
-    def models_outputs(self) -> bool:
-        """Whether a score has a number for each observed value, and not just one."""
-        return self.reads in ("summaries", "predictions")
 
     @abstractmethod
     def score(self, outputs: Tensor, variance: float | None) -> Score:
@@ -178,6 +169,16 @@ class Method(ABC):
         A model's own error bars take its hyperparameters, its noise law and its distance as right.
         """
         return posterior.provenance.track
+
+    def _require_own(self, piece: Any) -> None:
+        """Refuses another route's piece, which would misread the values and raise no error."""
+        kind = piece if isinstance(piece, type) else type(piece)
+        owners = [route for route in Method.__subclasses__() if issubclass(kind, route.pieces)]
+        if self.pieces and owners and not issubclass(kind, self.pieces):
+            raise TypeError(
+                f"{kind.__name__} is for {owners[0].__name__}, and not for {type(self).__name__}. "
+                "Leave it out, or see docs/routes.md for the choices."
+            )
 
     def _observe(self, observed: Any) -> Tensor:
         """Checks the observed summaries, expects outputs like them, and gives those not masked."""

@@ -99,13 +99,13 @@ def test_a_journal_serves_discrepancies_summaries_and_the_deep_gp(tmp_path):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: lfi.Discrepancy(acquisition=lfi.IMIQR), "IMIQR is for a log-likelihood"),
+        (lambda: lfi.Discrepancy(acquisition=lfi.IMIQR), "IMIQR is for LogLikelihood"),
         (
             lambda: lfi.LogLikelihood(model=partial(lfi.LatentDeepGP)),
-            "LatentDeepGP is for a discrepancy",
+            "LatentDeepGP is for Discrepancy",
         ),
-        (lambda: lfi.Summaries([0], design=lfi.design.Hedge()), "LCB is for a discrepancy"),
-        (lambda: lfi.Discrepancy([0], model=lfi.SummaryGP), "SummaryGP is for summaries"),
+        (lambda: lfi.Summaries([0], design=lfi.design.Hedge()), "LCB is for Discrepancy"),
+        (lambda: lfi.Discrepancy([0], model=lfi.SummaryGP), "SummaryGP is for Summaries"),
         (lambda: lfi.Discrepancy(acquisition=lfi.design.RandMaxVar), r"design=RandMaxVar\(\)"),
     ],
 )
@@ -172,8 +172,8 @@ def test_lowering_narrows_only_a_posterior_whose_width_is_the_thresholds():
         return (posterior.log_prob(X).softmax(0) @ X.square()).sqrt().item()
 
     wide, right = (lfi.DiscrepancyPosterior(model, [(-3, 3)], t) for t in (2.0, 0.02))
-    assert sd(wide) > 1 and sd(wide.lowered()) == pytest.approx(0.3, rel=0.3)
-    assert sd(right.lowered()) == pytest.approx(sd(right), rel=0.05)
+    assert sd(wide) > 1 and sd(wide.link.lowered(wide)) == pytest.approx(0.3, rel=0.3)
+    assert sd(right.link.lowered(right)) == pytest.approx(sd(right), rel=0.05)
 
 
 def test_scales_adapt_to_the_noise_unless_their_units_are_needed():

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
-
-from .base import Link
 
 LEAST_LEVEL = 1e-12  # Of the data's size: an unknown error is never taken to be below rounding.
 # A series gets a level of its own if it has more values than there are parameters, or than this.
@@ -20,7 +19,7 @@ FEW = 4
 GUESSED_LEVEL = 0.1  # Of their size: the least level of so few, beside series that have their own.
 
 
-class Measurement(Link):
+class Measurement(ABC):
     """The law of `p` observed values about their prediction.
 
     Args:
@@ -29,6 +28,10 @@ class Measurement(Link):
 
     def __init__(self, observed: Tensor) -> None:
         self.observed = observed
+
+    @abstractmethod
+    def __call__(self, f: Tensor, X: Tensor) -> Tensor:
+        """The log-likelihoods of `... x m x p` predictions at `m x d` points, `... x m`."""
 
     def given(self, observed: Tensor) -> Self:
         """The same law, of `p` other values."""
@@ -85,7 +88,7 @@ class KnownError(Measurement):
         self.sds = sds
         self._peak = -(math.sqrt(2 * math.pi) * sds).log().sum()
 
-    def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
+    def __call__(self, f: Tensor, X: Tensor) -> Tensor:
         return self._peak - self._standardised(f).square().sum(-1) / 2
 
     def chi_square(self, predictions: Tensor, X: Tensor) -> Tensor:
@@ -141,7 +144,7 @@ class UnknownError(Measurement):
             self._least[self.guessed] = GUESSED_LEVEL
         self._peak = sum(math.lgamma(size / 2) - math.log(2) for size in sizes.values())
 
-    def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
+    def __call__(self, f: Tensor, X: Tensor) -> Tensor:
         return self._peak - (self._counts / 2 * (math.pi * self._squares(f)).log()).sum(-1)
 
     def sample(self, predictions: Tensor, X: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from ..prior import Prior
 from .constraints import constrained, validating
-from .measurement import Measurement
+from .laws import Measurement
 
 Likelihood = Callable[..., Distribution | Tensor]
 EXAMPLE = "torch.distributions.Normal(prediction, theta[..., -1:])"
@@ -43,7 +43,7 @@ class UserLikelihood(Measurement):
         self._data = data.where(present, self.observed[0])
         self._names = _parameters_of(likelihood, prior)
 
-    def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
+    def __call__(self, f: Tensor, X: Tensor) -> Tensor:
         rows, points = f.flatten(0, -2), X.expand(*f.shape[:-1], -1).flatten(0, -2)
         # An emulated prediction can be one that the distribution refuses. That is no error.
         with constrained():
@@ -136,11 +136,11 @@ class UserLikelihood(Measurement):
             predictions = whole.index_copy(1, self._places, predictions)
         predictions, theta = predictions.reshape(-1, *self._data.shape), self._prior.complete(X)
         if self._names is None:
-            return _promoted(self.likelihood(predictions, theta), X.dtype)
+            return _promoted(self.likelihood(predictions, theta), X)
         columns = theta.T.reshape(-1, len(X), *[1] * self._data.ndim)
         named = dict(zip(self._prior.all_names, columns, strict=True))
         law = self.likelihood(predictions, **{name: named[name] for name in self._names})
-        return _promoted(law, X.dtype)
+        return _promoted(law, X)
 
     def _where_defined(self, predictions: Tensor, X: Tensor) -> Tensor:
         """NaN for the rows that it refuses by raising, as with a singular covariance."""
@@ -191,14 +191,14 @@ class _Unusable(ValueError):
     """The likelihood ran, and gave what cannot be used."""
 
 
-def _promoted(law: Any, dtype: torch.dtype) -> Any:
-    """A constant such as `torch.eye(p)` is in single precision, which matrix products refuse."""
+def _promoted(law: Any, like: Tensor) -> Any:
+    """A constant such as `torch.eye(p)` is in single precision and on the host, unlike the rest."""
+    if isinstance(law, Tensor):
+        return law.to(like.device, like.dtype if law.dtype == torch.float32 else law.dtype)
     if not isinstance(law, Distribution):
         return law
     twin = copy.copy(law)
-    for name, part in vars(law).items():
-        single = isinstance(part, Tensor) and part.dtype == torch.float32
-        vars(twin)[name] = part.to(dtype) if single else _promoted(part, dtype)
+    vars(twin).update({name: _promoted(part, like) for name, part in vars(law).items()})
     return twin
 
 

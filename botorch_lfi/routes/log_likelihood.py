@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from .. import synthetic
-from ..acquisition.log_likelihood import IMIQR
+from ..acquisition.log_likelihood import EIV, IMIQR, MaxIQR, MaxV
 from ..design.base import Chain, Design, Rule
 from ..design.search.local import LocalSearch
 from ..diagnostics.routes import gaussian_repeats, redundant, reproduced_by_repeats
@@ -23,23 +23,7 @@ from .base import Method, Score
 __all__ = ["LogLikelihood", "SyntheticLikelihood"]
 
 
-class _OnLogLikelihood(Method):
-    reads = "a log-likelihood"
-
-    def whole_design(self) -> Design:
-        design = self.design
-        if isinstance(design, Chain) or not design.adaptive:
-            return design
-        return Chain(LocalSearch(getattr(design, "exploration", 0)), design)
-
-    def heights(self, Y: Tensor) -> Tensor:
-        return Y[:, 0]
-
-    def build_posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
-        return LogLikelihoodPosterior(model, prior)
-
-
-class LogLikelihood(_OnLogLikelihood):
+class LogLikelihood(Method):
     """For a simulator that returns a log-likelihood: a number, or an `Estimate` with its variance.
 
     If that number compares a deterministic model's outputs with data, prefer `Predictions`, which
@@ -55,6 +39,7 @@ class LogLikelihood(_OnLogLikelihood):
     """
 
     expected = "one log-likelihood; to give its noise too, return Estimate(value, variance=v)"
+    pieces = LogLikelihoodGP, IMIQR, EIV, MaxIQR, MaxV, LocalSearch
 
     def __init__(
         self,
@@ -71,11 +56,23 @@ class LogLikelihood(_OnLogLikelihood):
 
     def score(self, outputs: Tensor, variance: float | None) -> Score:
         # Stand-ins for -inf, such as -1e300, would overflow when squared.
-        value = outputs[0].clamp_min(-1e100) if outputs.isfinite().all() else outputs[0]
+        value = outputs[0].clamp_min(-1e100).where(outputs[0].isfinite(), outputs[0])
         return Score(value, variance if self.noise_variance is None else self.noise_variance)
 
+    def whole_design(self) -> Design:
+        design = self.design
+        if isinstance(design, Chain) or not design.adaptive:
+            return design
+        return Chain(LocalSearch(getattr(design, "exploration", 0)), design)
 
-class SyntheticLikelihood(_OnLogLikelihood):
+    def heights(self, Y: Tensor) -> Tensor:
+        return Y[:, 0]
+
+    def build_posterior(self, model: Model, prior: Prior) -> LogLikelihoodPosterior:
+        return LogLikelihoodPosterior(model, prior)
+
+
+class SyntheticLikelihood(LogLikelihood):
     """For a simulator that returns summaries: a Gaussian fitted to repeated runs at each point.
 
     Args:
@@ -103,7 +100,7 @@ class SyntheticLikelihood(_OnLogLikelihood):
         acquisition: Rule = IMIQR,
         design: Design | None = None,
     ) -> None:
-        super().__init__(model, acquisition, design)
+        super().__init__(model=model, acquisition=acquisition, design=design)
         self.observed = self._observe(observed)
         if not callable(estimator):
             raise TypeError(f"estimator={estimator!r}. Pass a function of botorch_lfi.synthetic.")

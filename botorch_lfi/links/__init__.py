@@ -1,1 +1,0 @@
-"""What turns a model's prediction into a log-likelihood."""
