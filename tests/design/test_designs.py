@@ -168,6 +168,6 @@ def test_imiqr_beats_random_points_while_the_posterior_is_not_yet_learnt():
 
     ours, blind = (
         torch.stack([error(chosen, seed) for seed in range(5)])
-        for chosen in (design.Chain(design.Greedy(exploration=0)), design.Random())
+        for chosen in (None, design.Random())
     )
     assert (ours < blind).sum() >= 4 and ours.mean() < 0.7 * blind.mean()

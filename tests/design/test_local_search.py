@@ -197,3 +197,20 @@ def test_only_so_many_points_of_a_large_batch_climb_once_the_posterior_is_found(
     state = state_of(VAGUE, X, lambda X: gaussian(X, 0.0, 0.5))
     sizes = [len(LocalSearch(0).batch(state, lfi.IMIQR, q, {})[0]) for q in (10, 100)]
     assert sizes == [4, 20]
+
+
+@pytest.mark.slow
+def test_under_noise_the_acquisition_chooses_most_points():
+    chosen = []
+
+    class Counted(Greedy):
+        def choose(self, state, rule, q, memory):
+            chosen.append(q)
+            return super().choose(state, rule, q, memory)
+
+    def noisy(theta, rng):
+        return -(theta**2).sum() / 2 + 0.3 * rng.normal()
+
+    study = lfi.Study(VAGUE, lfi.LogLikelihood(0.09, design=Counted()), seed=0)
+    study.run(noisy, 120, progress=False)
+    assert sum(chosen) > len(study.X) / 2

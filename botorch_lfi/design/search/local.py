@@ -36,6 +36,9 @@ MOST_SHARE = 0.9  # The acquisition always keeps some, to refine the posterior t
 # has more evaluations than so many quadratics have terms.
 EAGER_RESTARTS, LEARNT = 2, 2
 QUIET = 0.5  # With noise of a larger standard deviation, only the GP can tell where the top is.
+# With more noise than this, evaluations in the posterior never cease to sharpen it. So restarts
+# wait until it has settled, and then get only the share of exploration.
+EXACT = 0.1
 WIDTH = 5  # The most points that a restart takes from a batch, or `d + 1`. More get a second one.
 
 
@@ -48,8 +51,8 @@ class LocalSearch(Design):
     mode is learnt, it restarts from evaluations that the mode does not explain.
 
     Args:
-        exploration: A quarter of the share of a batch that restarts get. With 0 it only climbs on
-            the GP.
+        exploration: The share of a batch that restarts get, or with exact values a quarter of that.
+            With 0 it only climbs on the GP.
     """
 
     exploration: float = 0.2
@@ -228,9 +231,11 @@ class _Restarts:
         if self._a_restart_leads():
             return LEADER_SHARE
         settled = (UNSETTLED - self.runs.uncertainty) / (UNSETTLED - SETTLED)
+        if self.noise is None or self.noise > EXACT:
+            return min(max(settled, 0), 1) * self.share / RESTART_SHARE
         # A side mode can be too irregular ever to settle.
         learnt = int(self.bulk.sum()) / ((self.dim + 1) * (self.dim + 2) / 2) - LEARNT
-        eager = self.quiet * min(learnt, 1, EAGER_RESTARTS / max(len(self.record.ended), 1))
+        eager = min(learnt, 1, EAGER_RESTARTS / max(len(self.record.ended), 1))
         return min(max(settled, eager, 0), 1) * self.share
 
     def _leads(self, restart: Restart) -> bool:
