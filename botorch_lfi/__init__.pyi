@@ -23,8 +23,8 @@ from .acquisition.summaries import SummaryVariance as SummaryVariance
 from .data import Estimate as Estimate
 from .loading import load_posterior as load_posterior
 from .models.deep.model import LatentDeepGP as LatentDeepGP
-from .models.discrepancy import DiscrepancyGP as DiscrepancyGP
-from .models.log_likelihood import LogLikelihoodGP as LogLikelihoodGP
+from .models.exact.defaults import DiscrepancyGP as DiscrepancyGP
+from .models.exact.defaults import LogLikelihoodGP as LogLikelihoodGP
 from .models.multioutput.predictions import PredictionGP as PredictionGP
 from .models.summaries.model import SummaryGP as SummaryGP
 from .posteriors.link import Link as Link

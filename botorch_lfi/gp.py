@@ -2,7 +2,7 @@
 
 from .models.deep.objective import ImportanceWeightedELBO
 from .models.deep.sghmc import SGHMC
-from .models.fitting.hyperparameters import CCD, MAP, NUTS, LeaveOneOut
+from .models.exact.hyperparameters import CCD, MAP, NUTS, LeaveOneOut
 from .models.parts.kernels import TrendKernel
 from .models.parts.means import AverageMean, ConstantMean, QuadraticMean, TrendMean, ZeroMean
 from .models.parts.noise import VaryingNoise

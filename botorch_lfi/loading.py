@@ -23,14 +23,14 @@ from .diagnostics.summary import FailedEvaluations
 from .diagnostics.track import TrackRecord
 from .diagnostics.verdict import Check
 from .inputs import Device, as_device, as_file
-from .models.adapters.stock import predictor_of
-from .models.building.factory import build_model
+from .models.building import build_model
 from .models.contract import Surrogate, unwrapped
 from .models.deep.model import LatentDeepGP
-from .models.discrepancy import DiscrepancyGP
-from .models.log_likelihood import LogLikelihoodGP, restoring
+from .models.exact.defaults import DiscrepancyGP, LogLikelihoodGP
+from .models.exact.model import restoring
 from .models.multioutput.predictions import PredictionGP
 from .models.regions.feasibility import FailureRegion, Feasibility
+from .models.stock import predictor_of
 from .models.summaries.model import SummaryGP
 from .models.transforms.frame import Frame
 from .models.transforms.warps import CoreCompression, Warp
@@ -200,7 +200,9 @@ def _with_state(model: Any, stored: dict[str, Any]) -> Model:
         model.log_prior = stored["log_prior"]
     # BoTorch's own method looks for training data, which its variational models do not hold.
     kind = torch.nn.Module if isinstance(model, ApproximateGPyTorchModel) else type(model)
-    kind.load_state_dict(model, stored["state"])
+    kind.load_state_dict(
+        model, (model.state_dict() if "partial" in stored else {}) | stored["state"]
+    )
     return model.eval()
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .inputs import require_share
 from .models.acceptance import Acceptance, GaussianAcceptance, UniformAcceptance
-from .models.adapters.stock import is_multimodal
 from .models.predictor import Predictor
+from .models.stock import is_multimodal
 from .prior import Prior
 from .sampling.ascent import peak
 

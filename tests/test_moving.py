@@ -93,7 +93,8 @@ def test_an_acquisition_moves_with_its_pending_points_and_back(case, device):
 
 @pytest.mark.parametrize("case", ["log-likelihood", "predictions"])
 def test_a_moved_model_can_be_fitted(case, device):
-    model = CASES[case][0]()
+    model, expected = CASES[case][0](), CASES[case][0]().fit().posterior(NEW).mean
     with device() as name:
         mean = model.to(name).fit().posterior(NEW.to(name)).mean
-        assert mean.device.type == torch.device(name).type and mean.isfinite().all()
+        assert mean.device.type == torch.device(name).type
+        assert_close(mean.detach().cpu(), expected.detach(), rtol=1e-3, atol=1e-3)

@@ -17,11 +17,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..inputs import as_matrix, as_points, as_tensor, as_variances, by_name
-from ..models.adapters.moving import follow
-from ..models.adapters.stock import predictor_of
 from ..models.contract import focus_of
 from ..models.predictor import Prediction, Predictor, in_chunks
 from ..models.regions.hopeless import fence_of
+from ..models.stock import predictor_of
 from ..numerics.seeding import seeded
 from ..prior import prior_for
 from ..sampling.smc import Particles, temper
@@ -47,7 +46,8 @@ Noise = float | Callable[[Tensor], Tensor] | None
 class LookAhead(AcquisitionFunction):
     """An acquisition on the variance that a batch and the pending points remove.
 
-    It holds the model as it was when it was built, and keeps away from its hopeless values.
+    It holds the model as it was when it was built, or moved to another device, and keeps away from
+    its hopeless values.
 
     Args:
         model: A fitted single-output GP.
@@ -60,21 +60,18 @@ class LookAhead(AcquisitionFunction):
     prior_power = 1
     model_sign = 0.0  # 1 if it takes high values for the likely ones; -1 for low; 0 for either.
     X_pending: Any
+    _like: Tensor
     _pending: Pending | None = None
 
     def __init__(
         self, model: Model, prior: Any, X_pending: Any = None, *, noise: Noise = None
     ) -> None:
         super().__init__(model)
-        with torch.no_grad():
-            self.predictor = self._predictor(model)
-        prior = prior_for(prior, self.predictor.train_X)
-        self._fence = fence_of(focus_of(model), self.predictor, prior)
-        self.prior = prior if self._fence is None else prior.weighted(self._fence.log_chance)
         if noise is not None and not callable(noise):
             noise = as_variances(noise, 1, "noise").item()
         self._future_noise = noise
-        self._prepare()
+        self._derive(prior)
+        self.register_buffer("_like", self.predictor.train_X[:0], persistent=False)
         self.set_X_pending(X_pending)
 
     @property
@@ -83,9 +80,22 @@ class LookAhead(AcquisitionFunction):
         return hasattr(self, "on_pool") and type(self).forward is LookAhead.forward
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        home = self._like.device
         super()._apply(fn, recurse)
-        follow(self, fn, self.predictor.train_X)
+        if self._like.device != home:
+            pending, self._pending = self.X_pending, None
+            self._derive(self._given_prior)
+            self.set_X_pending(pending)
         return self
+
+    def _derive(self, prior: Any) -> None:
+        """Makes all that follows from the model, on its device."""
+        with torch.no_grad():
+            self.predictor = self._predictor(self.model)
+        self._given_prior = prior = prior_for(prior, self.predictor.train_X)
+        self._fence = fence_of(focus_of(self.model), self.predictor, prior)
+        self.prior = prior if self._fence is None else prior.weighted(self._fence.log_chance)
+        self._prepare()
 
     def _predictor(self, model: Model) -> Predictor:
         return predictor_of(model, self.model_sign)
@@ -240,6 +250,9 @@ class Pointwise(LookAhead):
     Each term is relative to the best among the evaluated points and some prior draws.
     """
 
+    _best: Tensor
+    _worst: Tensor
+
     def __init__(
         self, model: Model, prior: Any, X_pending: Any = None, *, noise: Noise = None
     ) -> None:
@@ -248,7 +261,8 @@ class Pointwise(LookAhead):
             probes = torch.cat([self.predictor.train_X, self.prior.sample(PROBES, seed=0)])
             terms = self._terms(probes[:, None])
             terms = terms[terms.isfinite()]
-        self._best, self._worst = terms.max(), terms.min()
+        self.register_buffer("_best", terms.max(), persistent=False)
+        self.register_buffer("_worst", terms.min(), persistent=False)
         self.set_X_pending(X_pending)
 
     @torch.no_grad()
@@ -313,6 +327,8 @@ class Integrated(LookAhead):
 
     points: Tensor
     log_weights: Tensor
+    _log_node_weights: Tensor
+    _log_loss_now: Tensor
 
     def __init__(
         self,
@@ -337,9 +353,10 @@ class Integrated(LookAhead):
             self._note_explained(self._explained(self._nodes))
             self.register_buffer("points", self._nodes.X)
             self.register_buffer("log_weights", log_weights)
-            log_prior = self.prior.log_prob(self.points)
-            self._log_node_weights = log_weights + self.prior_power * log_prior
-            self._log_loss_now = (log_risk + log_weights).logsumexp(0)
+            node_weights = log_weights + self.prior_power * self.prior.log_prob(self.points)
+            self.register_buffer("_log_node_weights", node_weights, persistent=False)
+            loss_now = (log_risk + log_weights).logsumexp(0)
+            self.register_buffer("_log_loss_now", loss_now, persistent=False)
         if not self._log_loss_now.isfinite():
             raise ValueError("No integration point has prior mass. Pass points in the support.")
         self.set_X_pending(X_pending)
@@ -356,6 +373,13 @@ class Integrated(LookAhead):
     def set_X_pending(self, X_pending: Any = None) -> None:
         super().set_X_pending(X_pending)
         if self._nodes is not None and self._pending is None:
+            self._note_explained(self._explained(self._nodes))
+
+    @torch.no_grad()
+    def _derive(self, prior: Any) -> None:
+        super()._derive(prior)
+        if self._nodes is not None:
+            self._nodes = self.predictor.at(self.points)
             self._note_explained(self._explained(self._nodes))
 
     def _add_pending(self, new: Prediction) -> None:

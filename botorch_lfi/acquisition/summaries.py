@@ -10,7 +10,6 @@ from ..models.predictor import Prediction
 from ..models.summaries.model import observing
 from ..models.summaries.predictor import LeadingDirection
 from ..numerics.special import remaining
-from ..prior.box import Box, ScaledBox
 from .constructors import register
 from .lookahead import Integrated
 
@@ -37,6 +36,11 @@ class SummaryVariance(Integrated):
     def _predictor(self, model: Any) -> LeadingDirection:
         return LeadingDirection(observing(model, None).predictor())
 
+    def _prepare(self) -> None:
+        frame = self.predictor.frame
+        self._cube = self.prior.box if frame is None else frame.cube(self.prior.bounds)
+        vars(self).pop("_rim", None)
+
     def _noise(self, prediction: Prediction) -> Tensor:
         # It must outgrow the leverage of a far point, which rises with the square of its distance.
         beyond = (self._rim - self._height(prediction)).clamp(0, 200) / (1 + self.prior.dim / 4)
@@ -46,11 +50,6 @@ class SummaryVariance(Integrated):
         """The `m` log posterior densities, on the scales that the model works on."""
         height = prediction.mean[0] + self.prior.log_prob(prediction.X).clamp_min(-1e30)
         return height + self._cube.log_jacobian(self._cube.transform(prediction.X))
-
-    @cached_property
-    def _cube(self) -> Box | ScaledBox:
-        frame = self.predictor.frame
-        return self.prior.box if frame is None else frame.cube(self.prior.bounds)
 
     @cached_property
     @torch.no_grad()

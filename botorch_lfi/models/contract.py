@@ -14,8 +14,25 @@ from torch import Tensor
 from .predictor import Predictor
 from .regions.modes import Core
 
-# The growth of the data at which hyperparameters are refined, and searched for afresh.
-REFINE_AT, SEARCH_AT = 1.2, 2.0
+
+@dataclass(frozen=True)
+class Pace:
+    """How often a model's hyperparameters must move. `schedule.py` acts on it.
+
+    Attributes:
+        size: The number of evaluations that its loss is of.
+        refine_at: The growth of that at which they are refined; with 0, at every batch.
+        search_at: The growth at which they are searched for afresh.
+        setback: The nats by which new data may raise the refined loss, beyond their share, before
+            that search comes early.
+        runs: The number whose growth calls for a search, if that is not `size`.
+    """
+
+    size: int
+    refine_at: float = 1.2
+    search_at: float = 2.0
+    setback: float = 20.0
+    runs: int = 0
 
 
 @dataclass(frozen=True)
@@ -76,7 +93,7 @@ class Focus:
 
 
 class Surrogate(ABC):
-    """A BoTorch model that fits itself. `adapters.stock` does the same for any other.
+    """A BoTorch model that fits itself. `stock.py` does the same for any other.
 
     Attributes:
         sign: 1 if its high values are the likely ones, and -1 if its low ones are.
@@ -94,8 +111,12 @@ class Surrogate(ABC):
         """Fits from scratch."""
 
     @abstractmethod
-    def update(self, last: Fit) -> Fit:
-        """Fits as much as the data that came since the `last` fit call for."""
+    def refine(self, growth: float) -> float:
+        """Fits on from its hyperparameters, which are of data `growth` times fewer: its loss."""
+
+    @abstractmethod
+    def pace(self) -> Pace:
+        """How often a study should refine it, and search."""
 
     @abstractmethod
     def adapt(self) -> None:
@@ -109,8 +130,24 @@ class Surrogate(ABC):
     def arguments(self) -> dict[str, Any]:
         """What rebuilds the model, up to its `state_dict`; a saved posterior records both."""
 
+    def search(self) -> float:
+        """`fit`, as a study does it: its loss."""
+        return self.fit().present_loss() or 0.0
+
+    def present_loss(self) -> float | None:
+        """The loss of its data under the hyperparameters that it has; `None` if that is dear."""
+        return None
+
     def resume(self, last: Fit) -> None:  # noqa: B027
         """Takes the form that it had at the `last` fit, so that those hyperparameters suit it."""
+
+    def restore(self, estimates: dict[str, Any]) -> bool:
+        """Takes up what else that fit estimated, and says whether it can go on from there."""
+        return True
+
+    def concluded(self, fit: Fit) -> Fit:
+        """The record of a fit that has just ended, with its own entries filled in."""
+        return fit
 
     def focus(self) -> Focus | None:
         """`None`, unless it follows the posterior; its predictor must then have a `frame`."""

@@ -10,9 +10,9 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ..models.adapters.stock import predictor_of
 from ..models.contract import focus_of
 from ..models.predictor import Prediction, Predictor
+from ..models.stock import predictor_of
 from ..models.transforms.warps import Warp
 from ..numerics.special import log_lognormal_variance
 from ..sampling.smc import temper

@@ -28,11 +28,11 @@ from ..diagnostics.track import TrackRecord
 from ..diagnostics.uncertainty import DensityDraws, Evidence, Uncertainty
 from ..diagnostics.verdict import Diagnostics, Verdict
 from ..inputs import as_count, optional, require_instance
-from ..models.adapters.stock import predictor_of
 from ..models.contract import Focus
 from ..models.predictor import Predictor
 from ..models.regions.feasibility import Feasibility
 from ..models.regions.hopeless import posterior_feasibility
+from ..models.stock import predictor_of
 from ..numerics.seeding import derive, next_seed, seeded
 from ..numerics.threads import threads_for
 from ..prior import Prior, prior_for

@@ -188,7 +188,8 @@ class Prior(Parameters):
             return self
         tensors = {k: x.to(device) for k, x in vars(self).items() if isinstance(x, Tensor)}
         blocks, box = [b.to(device) for b in self.blocks], copy.deepcopy(self.box).to(device)
-        return self.replaced(blocks=blocks, box=box, **tensors)
+        weight = self.log_weight and partial(_at_home, self.log_weight, self.device)
+        return self.replaced(blocks=blocks, box=box, log_weight=weight, **tensors)
 
     def weighted(self, log_weight: Callable[[Tensor], Tensor]) -> Prior:
         """A copy whose density, but not its draws, is multiplied by `exp(log_weight)`."""
@@ -444,3 +445,7 @@ def _names_of(entries: list[Any], given: tuple[str, ...] | None) -> tuple[str, .
     if len(set(names)) < len(names):
         raise ValueError(f"The prior's entries have the names {shown(names)}. Pass a dict.")
     return names
+
+
+def _at_home(function: Callable[[Tensor], Tensor], home: torch.device, X: Tensor) -> Tensor:
+    return function(X.to(home)).to(X.device)

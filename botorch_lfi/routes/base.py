@@ -20,10 +20,9 @@ from ..design.rules import check_rule
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.verdict import Check
 from ..inputs import check_size
-from ..models.building.factory import build_model
-from ..models.building.options import check_options
+from ..models.building import build_model, check_options
 from ..models.contract import Fit
-from ..models.fitting.refit import fitted, restored
+from ..models.schedule import fitted, restored
 from ..posteriors.posterior import Posterior
 from ..prior import Prior
 

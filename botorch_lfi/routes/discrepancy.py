@@ -26,12 +26,12 @@ from ..diagnostics.verdict import Check
 from ..distances import Distance, Euclidean, Learned
 from ..inputs import MOST_OUTPUTS, as_tensor
 from ..models.acceptance import Acceptance
-from ..models.adapters.stock import is_multimodal, predictor_of
 from ..models.contract import Fit
 from ..models.deep.model import LatentDeepGP
-from ..models.discrepancy import DiscrepancyGP
+from ..models.exact.defaults import DiscrepancyGP
 from ..models.predictor import Prediction, Predictor
 from ..models.quantiles import LowerTail
+from ..models.stock import is_multimodal, predictor_of
 from ..posteriors.link import Link
 from ..posteriors.posterior import Posterior
 from ..prior import Prior, prior_for

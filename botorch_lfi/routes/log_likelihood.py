@@ -15,7 +15,7 @@ from ..design.search.local import LocalSearch
 from ..diagnostics.routes import gaussian_repeats, redundant, reproduced_by_repeats
 from ..diagnostics.verdict import Check
 from ..inputs import as_count, as_variances
-from ..models.log_likelihood import LogLikelihoodGP
+from ..models.exact.defaults import LogLikelihoodGP
 from ..posteriors.log_likelihood import LogLikelihoodPosterior
 from ..prior import Prior
 from .base import Method, Score

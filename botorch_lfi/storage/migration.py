@@ -6,6 +6,12 @@ import numpy as np
 
 Record = dict[str, Any]
 _LAST_LAYER = "stack.last.distribution."
+_RENAMED = {  # In the state of a `SummaryGP`, by version 3.
+    "log_lengthscale": "covar_module.raw_lengthscale",
+    "log_trend": "covar_module.log_trend",
+    "log_slack": "likelihood.noise_covar.log_slack",
+    "centre": "mean_module.constant",
+}
 
 
 def upgraded(record: Record) -> Record:
@@ -14,7 +20,8 @@ def upgraded(record: Record) -> Record:
         record = record | {"version": 2, "model": _model_from_1(record["model"])}
         failed = record.pop("mishaps")
         record["failed"] = failed and failed | {"class": "FailedEvaluations"}
-    # Version 3 adds a kind, and has new names in a `SummaryGP`'s state, which reads the old ones.
+    if record["version"] < 3:
+        record = record | {"model": _model_from_2(record["model"])}
     if record["version"] < 4:
         # Its data have no `groups`, and so one error level; its model took a choice's own spacing.
         record = record | {"even": False}
@@ -40,6 +47,16 @@ def _model_from_1(model: Record) -> Record:
         arguments["input_transform"] = {"class": "Box", "arguments": box}
     recipe = {"class": name, "arguments": arguments}
     return {"recipe": recipe, "state": state, "log_prior": log_prior}
+
+
+def _model_from_2(model: Record) -> Record:
+    """A `SummaryGP` had fewer parts. Those that its state lacks stay as a new model has them."""
+    if "log_ratio" not in model["state"]:
+        return model
+    state = {_RENAMED.get(name, name): value for name, value in model["state"].items()}
+    for name in ("box.bounds", "box.logarithmic"):
+        state.setdefault(f"frame.{name}", state[name])
+    return model | {"state": state, "partial": True}
 
 
 def _with_moments(state: Record) -> Record:

@@ -21,8 +21,8 @@ from ..design.runs import Runs
 from ..diagnostics.checks import inside
 from ..diagnostics.summary import FailedEvaluations
 from ..models.contract import Fit, is_climbing, unwrapped
-from ..models.fitting.refit import fitted
 from ..models.regions.feasibility import Feasibility
+from ..models.schedule import fitted
 from ..numerics.seeding import derive, seeded
 from ..numerics.threads import threads_for
 from ..posteriors.posterior import Posterior, Provenance

@@ -19,7 +19,7 @@ from gpytorch.priors import NormalPrior
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.models.adapters.stock import predictor_of
+from botorch_lfi.models.stock import predictor_of
 
 
 class Doubled(RBFKernel):

@@ -10,7 +10,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.models.fitting import schedule
+from botorch_lfi.models.exact import fitting
 from botorch_lfi.models.transforms.warps import TailCompression
 from botorch_lfi.numerics.objectives import marginal_likelihood
 
@@ -196,9 +196,9 @@ def test_a_fit_that_searches_on_a_third_of_the_data_ends_near_the_best_for_them_
     X = prior.sample(300, seed=0)
     Y = ((2 * X).sin() - X**2 / 2).sum(-1) + 0.3 * torch.randn_like(X[:, 0])
     whole, thinned, searched = (lfi.LogLikelihoodGP(X, Y, 0.09, prior=prior) for _ in range(3))
-    best = schedule.present_loss(whole.fit())
-    monkeypatch.setattr(schedule, "MOST_IN_A_SEARCH", 100)
-    schedule.search(searched)
-    first = schedule.present_loss(thinned.fit())
-    assert first < best + 2 < schedule.present_loss(searched)
-    assert schedule.present_loss(thinned.fit()) <= first
+    best = whole.fit().present_loss()
+    monkeypatch.setattr(fitting, "MOST_IN_A_SEARCH", 100)
+    fitting.search(searched)
+    first = thinned.fit().present_loss()
+    assert first < best + 2 < searched.present_loss()
+    assert thinned.fit().present_loss() <= first

@@ -7,7 +7,7 @@ from gpytorch.means import LinearMean
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.models.adapters.stock import predictor_of
+from botorch_lfi.models.stock import predictor_of
 
 MODELS = {
     "ours": lambda X, Y, V: lfi.LogLikelihoodGP(X, Y, V),

@@ -8,7 +8,7 @@ from botorch_lfi.diagnostics import routes
 from botorch_lfi.diagnostics.checks import inside, mixed
 from botorch_lfi.diagnostics.routes import bell_shape
 from botorch_lfi.diagnostics.verdict import Check, Diagnostics, Verdict
-from botorch_lfi.models.adapters.stock import JointPredictor, predictor_of
+from botorch_lfi.models.stock import JointPredictor, predictor_of
 from botorch_lfi.sampling import Chains
 
 BOX = [(-4, 4), (-4, 4)]

@@ -8,7 +8,7 @@ from scipy import stats
 import botorch_lfi as lfi
 from botorch_lfi.metrics import total_variation
 from botorch_lfi.models.contract import Fit
-from botorch_lfi.models.fitting.selection import update_and_choose
+from botorch_lfi.models.schedule import fitted
 
 pytestmark = pytest.mark.slow
 
@@ -77,8 +77,7 @@ def test_the_frame_returns_when_the_posterior_proves_too_narrow_for_the_box():
         [lfi.Prior([(-4, 4)] * 2).sample(20, seed=0), torch.tensor(RNG(0).normal(0, 1e-3, (20, 2)))]
     )
     model = lfi.LogLikelihoodGP(X, -5e5 * X.square().sum(-1), 0, prior=[(-4, 4)] * 2)
-    model.use_box()
-    assert not update_and_choose(model, Fit({}, boxed=True)).boxed
+    assert not fitted(model, len(X), Fit({}, boxed=True))[1].boxed
     near = torch.tensor([[2e-3, 0]], dtype=torch.float64)
     assert model.eval().posterior(near).mean.item() == pytest.approx(-2, abs=0.01)
 

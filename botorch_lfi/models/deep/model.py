@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -17,11 +16,11 @@ from torch import Tensor, nn
 
 from ...inputs import as_count, as_points, require_instance
 from ...numerics.seeding import seeded
-from ..adapters.standalone import StandaloneModel
-from ..building.data import search_box, spread_out, training_set
-from ..contract import Fit
+from ..building import search_box, spread_out, training_set
+from ..contract import Pace
 from ..parts.categories import OneHotBox
 from ..parts.kernels import SquaredExponential
+from ..standalone import StandaloneModel
 from ..transforms.warps import Power, Warp, own_warp
 from .bound import Data, bound, matched_proposal, ranked_proposal
 from .layers import Stack, propagate
@@ -34,9 +33,10 @@ from .training import train
 __all__ = ["LatentDeepGP"]
 
 MOST_LAYERS, MOST_ROUNDS = 6, 24
-# The growth of the data at which an update trains for longer than one round, and from scratch.
-LONGER_AT, RETRAIN_AT = 1.15, 2.0
-LONGER_ROUNDS = 8
+LONGER_AT, LONGER_ROUNDS = (
+    1.15,
+    8,
+)  # After such growth of the data, a refinement has so many rounds.
 COVERING_SHARE = 0.25  # Of the inducing points, which start spread out.
 INDUCING_JITTER = 0.1  # In standard deviations of the inputs.
 SETBACK = 1.0  # Nats a datum by which new data may lower the bound before training starts afresh.
@@ -167,23 +167,19 @@ class LatentDeepGP(StandaloneModel, GP):
             with seeded(seed):
                 self.draws.copy_(self.sampler.run(self.stack, self._data(), self.samples))
 
-    def update(self, last: Fit) -> Fit:
-        """A variational GP learns of new data only by training, so every batch takes some steps."""
-        if len(self.train_X) == last.size < RETRAIN_AT * last.searched and last.refined:
-            return last
-        fit = self._keep_up(last)
-        self._sample()
-        return fit
-
-    def _keep_up(self, last: Fit) -> Fit:
+    def pace(self) -> Pace:
+        # A variational GP learns of new data only by training, so every new point takes some steps.
         n = len(self.train_X)
-        if n < RETRAIN_AT * last.searched:
-            few = last.refined and n < LONGER_AT * last.size
-            loss = self._refine(rounds=1 if few else LONGER_ROUNDS)
-            if loss / n < last.loss / last.size + SETBACK:
-                return replace(last, size=n, loss=loss, refined=n)
+        return Pace(n, refine_at=1 + 0.5 / n, setback=SETBACK * n)
+
+    def refine(self, growth: float) -> float:
+        loss = self._refine(rounds=1 if growth < LONGER_AT else LONGER_ROUNDS)
+        self._sample()
+        return loss
+
+    def search(self) -> float:
         self._train_afresh()
-        return Fit({}, n, self._refine(rounds=1), n, n)
+        return self.refine(1.0)
 
     def _refine(self, rounds: int = 2, *, seed: int | None = None) -> float:
         """Trains on for up to `25 rounds` steps, and returns minus the bound."""

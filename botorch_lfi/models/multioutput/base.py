@@ -18,11 +18,11 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ...numerics.objectives import factorise
-from ..adapters.standalone import StandaloneModel
 from ..parts.categories import Categories
 from ..parts.hyperpriors import register_hyperparameter
 from ..parts.kernels import MixedKernel, evaluate, require_inputs
 from ..predictor import Predictor
+from ..standalone import StandaloneModel
 
 
 class WeightedMean(Mean):
@@ -159,6 +159,10 @@ class MultiOutputGP(StandaloneModel, GP):
 
     def adapt(self) -> None:
         self.cached = None
+
+    def _moved(self, device: torch.device) -> None:
+        self.defaults = {name: value.to(device) for name, value in self.defaults.items()}
+        self.adapt()
 
     @torch.no_grad()
     def predictor(self) -> Any:

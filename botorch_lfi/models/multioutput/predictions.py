@@ -23,8 +23,8 @@ from ...measurement.laws import Measurement, UnknownError
 from ...measurement.user import Likelihood
 from ...numerics.objectives import descend
 from ...prior import prior_for
-from ..building.data import training_points
-from ..contract import Fit
+from ..building import training_points
+from ..contract import Pace
 from ..parts.hyperpriors import free_parameters, hyperprior_of, register_hyperparameter
 from ..transforms.warps import Warp
 from .base import MisfitNoise, MultiOutputGP
@@ -149,15 +149,13 @@ class PredictionGP(MultiOutputGP):
         self._descend(COLD_STEPS)
         return self.eval()
 
-    def update(self, last: Fit) -> Fit:
-        n = len(self.train_X)
-        if not last.searched:
-            self.fit()
-            return Fit({}, n, 0.0, n, n)
-        if n <= last.refined * (CLIMBING_REFINE_AT if self.incumbent.climbing else REFINE_AT):
-            return replace(last, size=n)
-        self._descend(WARM_STEPS if last.refined else COLD_STEPS)
-        return replace(last, size=n, refined=n)
+    def pace(self) -> Pace:
+        refine_at = CLIMBING_REFINE_AT if self.incumbent.climbing else REFINE_AT
+        return Pace(len(self.train_X), refine_at, math.inf)
+
+    def refine(self, growth: float) -> float:
+        self._descend(WARM_STEPS if growth < math.inf else COLD_STEPS)
+        return 0.0
 
     def tempered(self, temperature: float) -> Self:
         """A view of it whose implied log-likelihood is divided by `temperature`.
@@ -196,6 +194,16 @@ class PredictionGP(MultiOutputGP):
     def arguments(self) -> dict[str, Any]:
         data = {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observation}
         return data | {"nuisance": self.nuisance, "noise": self.error} | self._options
+
+    def _moved(self, device: torch.device) -> None:
+        super()._moved(device)
+        self.prior, self.simulated = self.prior.to(device), self.simulated.to(device)
+        self.link = measurement(
+            self.observation, self.prior, self._options["likelihood"], self.error
+        )
+        self.incumbent, self._guide = self._incumbent(self.link)
+        for name in ("repeats", "_weights", "_plain_warp"):
+            vars(self).pop(name, None)
 
     def _incumbent(self, link: Measurement) -> tuple[Incumbent, Measurement]:
         found = Incumbent.of(self.train_X, self.train_Y, link, self.prior, self.simulated)

@@ -10,7 +10,7 @@ from botorch.utils.probability.utils import log_ndtr, log_phi
 from torch import Tensor
 
 from ...prior.box import Box
-from ..building.data import spread_out
+from ..building import spread_out
 from ..parts.features import squared_distances
 
 # Standard deviations of the latent function's linear and curved parts, and the lengthscale of the

@@ -1,4 +1,4 @@
-"""The multi-output GP of a simulator's summaries."""
+"""The multi-output GP of a simulator's summaries, and how it is fitted."""
 
 from __future__ import annotations
 
@@ -10,33 +10,19 @@ from functools import partial
 from typing import Any, Self
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import Posterior
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ...inputs import as_points
 from ...numerics.objectives import descend, factorise
-from ..building.data import grid_of, search_box, training_points
-from ..contract import SEARCH_AT, Fit
-from ..log_likelihood import support_around
-from ..multioutput.base import MisfitNoise, MultiOutputGP
-from ..multioutput.inputs import as_error, as_observed, as_outputs
-from ..multioutput.kernels import SmoothWithSlope
-from ..parts.hyperpriors import free_parameters, hyperprior_of, register_hyperparameter
+from ..contract import Fit, Pace
+from ..multioutput.inputs import as_observed
+from ..parts.hyperpriors import free_parameters, hyperprior_of
 from ..transforms.frame import BEND_SD
-from .branch import Branch
-from .covariances import directions, estimated, shrunk_scatter, symmetric_basis
-from .frame import SummaryFrame
-from .law import NoiseLaw
-from .outputs import Outputs
-from .predictor import SummaryPredictor, knee_of
-from .reduction import ENERGIES, MOST_DIRECT, Reduction, component_count
-from .regression import Regression
+from .covariances import estimated, shrunk_scatter
+from .emulator import CLOSED_FORM, LEFT_OUT, SummaryEmulator
+from .reduction import ENERGIES, MOST_DIRECT, component_count
 from .residuals import FEWEST, MILD, Residuals
-from .shape import Shape
-from .transform import SummaryWarp, dithered, informative, typical
-from .variation import Variation
+from .transform import dithered, informative, typical
 
 __all__ = ["SummaryGP"]
 
@@ -46,24 +32,15 @@ COLD_STEPS, WARM_STEPS = 25, 12  # Of L-BFGS-B, from the defaults and from an ea
 APPROACHES = 3  # Fits that each close in on the simulations nearest to the observed summaries.
 SPARE_DIRECTIONS = 2  # The kernel is fitted to this many more directions than there are parameters.
 LEAST_NOISE = 1e-4  # Of a summary's typical range. With none, the posterior would be a point.
-LOG_RATIO, LOG_SLACK = (4.0, 4.0), (math.log(0.2), 0.5)  # The mean and standard deviation of each.
 LOG_RATIO_LIMITS = -12.0, 20.0  # Above them, an exact simulator's variances are lost to rounding.
-LEFT_OUT = 1e8  # The excess of a simulation that is not to count.
-_CLOSED_FORM = ("kept", "signal", "noise")
 _SLACK = "likelihood.noise_covar.log_slack"
-_RENAMED = {
-    "log_lengthscale": "covar_module.raw_lengthscale",
-    "log_trend": "covar_module.log_trend",
-    "log_slack": _SLACK,
-    "centre": "mean_module.constant",
-}
 _JOURNALLED = (
     *("variation.", "shape.", "branch.", "shrinkage", "mean_module."),
     *(f"frame.{name}" for name in ("centres", "gaps", "shifts", "whitening", "placed")),
 )
 
 
-class SummaryGP(MultiOutputGP):
+class SummaryGP(SummaryEmulator):
     r"""The mean of each of `p` summaries, and the law of their noise.
 
     .. math:: \text{warp}(s) = f(\theta) + e, \quad
@@ -92,12 +69,6 @@ class SummaryGP(MultiOutputGP):
         warp: Maps summaries to the scale of `posterior`; `warp.inverse` maps back.
     """
 
-    sign = -1.0
-    log_ratio: Tensor
-    observed: Tensor | None
-    error: Tensor | None
-    shrinkage: Tensor
-
     def __init__(
         self,
         train_X: Any,
@@ -109,41 +80,10 @@ class SummaryGP(MultiOutputGP):
         noise: Any = None,
         covar_module: Kernel | None = None,
     ) -> None:
-        X, prior = training_points(train_X, prior)
-        Y, layout = as_outputs(train_Y, observed, X)
-        kernel = SmoothWithSlope(X.shape[-1]) if covar_module is None else covar_module
-        categorical = grid_of(prior).categorical
-        super().__init__(X, Y, kernel, MisfitNoise(*LOG_SLACK), X.shape[-1], categorical)
-        self.layout, self._options = layout, {"covar_module": covar_module}
-        observed = None if observed is None else as_observed(observed, Y, layout)
-        error = None if noise is None else as_error(noise, Y[0], layout)
-        self.register_buffer("observed", observed, persistent=False)
-        self.register_buffer("error", error, persistent=False)
-        register_hyperparameter(self, "log_ratio", X.new_tensor(LOG_RATIO[0]), LOG_RATIO[1])
-        self.keep_defaults()
-        self.box, self.warp = search_box(X, bounds, prior), SummaryWarp(Y[0])
-        given = None if bounds is None else self.box.bounds
-        self.frame = SummaryFrame(self.box, support_around(X, prior.support if prior else given))
-        self._usual_bends = self.frame.bends.tolist()
-        self.reduction, self.variation, self.shape = Reduction(X), Variation(X), Shape(X)
-        self.branch = Branch(X)
-        # These are estimated in closed form. As parameters they travel with the others.
-        self.kept, self.signal, self.noise = (
-            nn.Parameter(X.new_zeros(0), False) for _ in _CLOSED_FORM
-        )
-        self.register_buffer("shrinkage", X.new_zeros(()))
+        options = {"noise": noise, "covar_module": covar_module}
+        super().__init__(train_X, train_Y, observed, bounds, prior, **options)
         self.reduce()
         self._start_afresh()
-
-    @property
-    def centre(self) -> Tensor:
-        """The prior mean of each warped summary, or of each component."""
-        return self.mean_module.constant
-
-    @property
-    def noise_covariance(self) -> Tensor:
-        """`Sigma`, `p x p`, on the scale of `posterior`: typical of the posterior's region."""
-        return self._outputs().noise_covariance()
 
     def fit(self) -> Self:
         """Fits all the simulations alike, and then closes in on those near `observed`."""
@@ -160,45 +100,27 @@ class SummaryGP(MultiOutputGP):
         self._learn_shape()
         return self.eval()
 
-    def update(self, last: Fit) -> Fit:
-        """Fits as much as the data that came since the `last` fit call for."""
-        n, fit = len(self.train_X), replace(last, size=len(self.train_X))
-        if n >= SEARCH_AT * last.searched or not last.estimates:
-            self.fit()
-            return Fit({}, n, 0.0, n, n, self._estimates())
-        self._restore(last)
-        if n < REFINE_AT * last.refined:
-            return fit
-        self._refine(WARM_STEPS)
-        return replace(fit, refined=n, estimates=self._estimates())
+    def pace(self) -> Pace:
+        return Pace(len(self.train_X), REFINE_AT)
 
-    def _restore(self, last: Fit) -> None:
-        stored = {name: self.train_X.new_tensor(value) for name, value in last.estimates.items()}
+    def refine(self, growth: float) -> float:
+        self._refine(WARM_STEPS)
+        return 0.0
+
+    def restore(self, estimates: dict[str, Any]) -> bool:
+        if not estimates:
+            return False
+        stored = {name: self.train_X.new_tensor(value) for name, value in estimates.items()}
         self.load_state_dict(self.state_dict() | stored)
         if self.reduction.active:  # Its components are new, so all that refers to them must be.
             self._start_covariances()
             self._improve(self._excess(), 0)
             self._refine(0)
+        return True
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """The joint Gaussian of the warped summaries' means at `... x q x d` points."""
-        X = as_points(X, self.train_X.shape[-1], device=self.train_X.device)
-        posterior = self._outputs().posterior(X, output_indices, observation_noise)
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
-
-    def arguments(self) -> dict[str, Any]:
-        data = {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observed}
-        options = {"noise": self.error} | self._options
-        return data | {name: value for name, value in options.items() if value is not None}
-
-    def coordinates(self, X: Tensor) -> Tensor:
-        return self._coordinates().transform(X)
+    def concluded(self, fit: Fit) -> Fit:
+        buffers = (item for item in self.named_buffers() if item[0].startswith(_JOURNALLED))
+        return replace(fit, estimates={name: value.tolist() for name, value in buffers})
 
     @torch.no_grad()
     def reduce(self) -> None:
@@ -211,16 +133,13 @@ class SummaryGP(MultiOutputGP):
             U = self.box.transform(self.train_X)
             self.reduction.fit(U, self.train_Y, self._observed(), component_count(d))
 
-    def _condition(self) -> SummaryPredictor:
-        return self._conditioned(self._excess())
-
     @torch.no_grad()
     def _start_afresh(self) -> None:
         self.restore_defaults()
         self.warp.reset()
         if not self.reduction.active:
             self.warp.anchor(self.train_Y, self._observed())
-        self.frame.bends.copy_(self.train_X.new_tensor(self._usual_bends))
+        self.frame.bends.copy_(self.train_X.new_tensor(self.usual_bends))
         self.frame.placed = torch.zeros_like(self.frame.placed)
         self.variation.clear()
         self.branch.clear()
@@ -239,7 +158,7 @@ class SummaryGP(MultiOutputGP):
         unit = torch.diag(torch.ones_like(values[0]))
         self.mean_module.constant = values.median(0).values
         starts = kept.to(values), unit, unit.clone()
-        for name, start in zip(_CLOSED_FORM, starts, strict=True):
+        for name, start in zip(CLOSED_FORM, starts, strict=True):
             setattr(self, name, nn.Parameter(start, False))
         self.shrinkage = torch.zeros_like(self.shrinkage)
         self.shape.clear()
@@ -339,7 +258,7 @@ class SummaryGP(MultiOutputGP):
         gain: Any = 0.0,
     ) -> Tensor:
         """For `B` proportional to `Sigma`, which then profiles out (Conti and O'Hagan, 2010)."""
-        (n, p), bends = values.shape, self.frame.bends - values.new_tensor(self._usual_bends)
+        (n, p), bends = values.shape, self.frame.bends - values.new_tensor(self.usual_bends)
         penalty = (bends / BEND_SD).square().sum() - 2 * hyperprior()
         centred = values - _precisions(inflation) @ values
         scatter = shrunk_scatter(torch.linalg.solve_triangular(root, centred, upper=False))
@@ -377,133 +296,6 @@ class SummaryGP(MultiOutputGP):
             if not (self.shape.mixed or residuals.predictor.law.shape.mixed):
                 return
             self.adapt()
-
-    def _observed(self) -> Tensor:
-        return self.train_Y.median(0).values if self.observed is None else self.observed
-
-    def _values(self) -> Tensor:
-        """The `n x k` summaries that the GP is of."""
-        Y = self.train_Y
-        return self.reduction(Y) if self.reduction.active else self.warp(dithered(Y))
-
-    def _target(self) -> Tensor:
-        """The observed ones."""
-        return (self.reduction if self.reduction.active else self.warp)(self._observed()[None])[0]
-
-    def _inflation(self, excess: Tensor) -> Tensor:
-        return self.likelihood.noise_covar.sd(self.variation.sizes(self.train_X), excess)
-
-    def _whitening(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`h x h` for the kept summaries, `h` amplitudes, and the noise that it whitens."""
-        kept = self.kept > 0
-        noise = self.noise[kept][:, kept]
-        if self.error is not None:
-            noise = noise + torch.diag(torch.ones_like(noise[0]))
-        return *directions(self.signal[kept][:, kept], noise), noise
-
-    def _own_share(self) -> Tensor:
-        """Of each direction's noise, the part that is the simulator's and not the measurement's."""
-        W, kept = self._whitening()[0], self.kept > 0
-        return (W * (self.noise[kept][:, kept] @ W)).sum(0).clamp_min(1e-12)
-
-    def _gaps(self) -> Tensor:
-        return (self._values() - self._target())[:, self.kept > 0]
-
-    def _distances(self) -> Tensor:
-        return (self._gaps() @ self._whitening()[0]).norm(dim=-1)
-
-    def _strays(self) -> Tensor:
-        strays = self.branch.strays(self.train_Y)
-        return strays & ~strays.all()  # A cut from other data may leave nothing on this side.
-
-    @torch.no_grad()
-    def _excess(self) -> Tensor:
-        """How much further each simulation is from `observed` than any from the posterior."""
-        if self.observed is None:
-            return torch.zeros_like(self.train_X[:, 0])
-        distances, strays = self._distances(), self._strays()
-        knee = knee_of(distances[~strays], int(self.kept.sum()), self.train_X.shape[-1])
-        # One that is far beyond nearly all the others has exploded, and is as good as left out.
-        beyond = (distances / (2 * distances[~strays].quantile(0.9).maximum(knee))).clamp(1, 1e3)
-        return ((distances - knee) * beyond**8).clamp(0, LEFT_OUT).masked_fill(strays, LEFT_OUT)
-
-    def _coordinates(self) -> Any:
-        return self.frame if self.frame.placed else self.box
-
-    def _spectrum(self, inflation: Tensor) -> tuple[Tensor, Tensor]:
-        K = self.kernel_matrix(self.train_X)
-        values, vectors = torch.linalg.eigh(K / inflation.outer(inflation))
-        return values.clamp_min(0), vectors
-
-    def _widening(self, regression: Regression) -> Tensor:
-        """`Sigma` is itself an estimate; its inverse is too large by this factor on average."""
-        if self.error is not None:
-            return torch.ones_like(self.shrinkage)
-        h, signal = len(regression.noise), regression.spectrum[0] * regression.amplitudes.median()
-        counted = (self.variation.sizes(self.train_X) / regression.inflation).square().sum()
-        unknowns = 2 + (h - 1) * (1 - self.shrinkage).square()
-        spare = counted - (signal / (1 + signal)).sum() - unknowns - 3
-        return 1 + unknowns / spare.clamp_min(1)
-
-    def _conditioned(
-        self, excess: Tensor, spectrum: tuple[Tensor, Tensor] | None = None
-    ) -> SummaryPredictor:
-        (W, amplitudes, noise), kept = self._whitening(), self.kept > 0
-        frozen = copy.deepcopy((self.variation, self.shape, self._coordinates()))
-        law, coordinates = NoiseLaw(*frozen[:2], *symmetric_basis(noise, W)), frozen[2]
-        coordinates.requires_grad_(False)
-        inflation = self._inflation(excess * law.sharpness.mean().sqrt())
-        sites = self._own_share() / law.sharpness
-        regression = Regression(spectrum or self._spectrum(inflation), inflation, amplitudes, sites)
-        widening = self._widening(regression)
-        W = W / widening.sqrt()
-        if self.reduction.active:
-            log_slope = self.reduction.remainder[1:].sum()
-        else:
-            log_slope = self.warp.log_slope(self._observed())[kept].sum()
-        return SummaryPredictor(
-            kernel=self.frozen_kernel(),
-            coordinates=coordinates.transform,
-            train_X=self.train_X,
-            gaps=self._gaps() @ W,
-            centre=(self.centre - self._target())[kept] @ W,
-            regression=regression,
-            misfit=self.likelihood.noise_covar.misfit(excess).square(),
-            law=law,
-            widening=widening,
-            log_jacobian=W.slogdet()[1] + log_slope,
-            strays=self._strays(),
-            frame=coordinates if self.frame.placed else None,
-        )
-
-    @torch.no_grad()
-    def _outputs(self) -> Outputs:
-        warped = self.warp(self.train_Y)
-        if not self.reduction.active:
-            warped = torch.where(self.kept > 0, self._values(), warped)
-        return Outputs.of(self.predictor(), warped, self._own_share())
-
-    def _estimates(self) -> dict[str, Any]:
-        buffers = (item for item in self.named_buffers() if item[0].startswith(_JOURNALLED))
-        return {name: value.tolist() for name, value in buffers}
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if prefix + "log_lengthscale" in state_dict:  # A state from before it had these modules.
-            for old, new in _RENAMED.items():
-                state_dict[prefix + new] = state_dict.pop(prefix + old)
-            for name, value in self.covar_module.state_dict().items():
-                state_dict.setdefault(f"{prefix}covar_module.{name}", value)
-        for name in _CLOSED_FORM:
-            if (stored := state_dict.get(prefix + name)) is not None:
-                setattr(self, name, nn.Parameter(self.train_X.new_zeros(stored.shape), False))
-        # A state from before there was a frame is of a model in the box, with nothing shrunk.
-        if prefix + "noise" in state_dict and prefix + "shrinkage" not in state_dict:
-            state_dict |= self.frame.state_dict(prefix=prefix + "frame.")
-            for name in ("bounds", "logarithmic"):
-                state_dict[f"{prefix}frame.box.{name}"] = state_dict[f"{prefix}box.{name}"]
-            for name in ("frame.placed", "shrinkage"):
-                state_dict[prefix + name] = torch.zeros_like(self.shrinkage)
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def _precisions(inflation: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...prior.box import Box
 from ...prior.discrete import Grid
-from ..building.data import farthest_first
+from ..building import farthest_first
 from ..parts.hyperpriors import register_hyperparameter
 from ..regions.modes import Core, bulk_depth, least_core
 from .frame import Frame

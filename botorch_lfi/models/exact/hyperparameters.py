@@ -7,12 +7,15 @@ from dataclasses import dataclass
 
 import pyro.infer
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ...inputs import as_count
 from ...numerics.objectives import leave_one_out, marginal_likelihood
 from ...numerics.seeding import seeded
 from ...sampling.mcmc import drive
+from ..parts.hyperpriors import free_parameters
+from .fitting import Fittable
 
 Loss = Callable[[Tensor], Tensor]  # Minus the log posterior of `p` hyperparameters.
 
@@ -98,6 +101,42 @@ class NUTS(Treatment):
             Z = drive(kernel, torch.zeros_like(peak), self.draws * self.thinning, self.warmup)
         points = peak + Z.detach()[self.thinning - 1 :: self.thinning] @ root.T
         return points, peak.new_full((len(points),), -math.log(len(points)))
+
+
+class Ensemble:
+    """Gives a frozen `twin` of a `model` many settings of the kernel and of the noise's level."""
+
+    def __init__(self, model: Fittable, twin: Fittable) -> None:
+        fixed = "noise_weights", "input_transform.", "warp.", "covar_module.categories."
+        self.twin = twin
+        self.free = {n: p for n, p in free_parameters(model)[0].items() if not n.startswith(fixed)}
+
+    def settings(self, treatment: Treatment) -> tuple[Tensor, Tensor]:
+        """`h x p` settings, and their log-weights."""
+
+        def loss(vector: Tensor) -> Tensor:
+            self._put(vector)
+            return self.twin.loss()
+
+        return treatment.settings(
+            loss, torch.cat([p.detach().flatten() for p in self.free.values()])
+        )
+
+    def take(self, settings: Tensor) -> None:
+        """The twin's hyperparameters get a leading dimension, over these."""
+        self._put(settings)
+        for kernel in self.twin.covar_module.base_kernel.modules():
+            if isinstance(kernel, Kernel):
+                kernel.batch_shape = settings.shape[:1]
+
+    def _put(self, vector: Tensor) -> None:
+        pieces = vector.split([parameter.numel() for parameter in self.free.values()], -1)
+        for (name, parameter), piece in zip(self.free.items(), pieces, strict=True):
+            # As a plain tensor, it passes gradients on to `vector`.
+            path, _, key = name.rpartition(".")
+            owner = self.twin.get_submodule(path)
+            delattr(owner, key)
+            setattr(owner, key, piece.reshape((*vector.shape[:-1], *parameter.shape)))
 
 
 @torch.enable_grad()

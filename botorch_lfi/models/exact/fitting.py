@@ -1,20 +1,23 @@
-"""The fit of an exact GP's hyperparameters: its steps, and when each is taken."""
+"""The search for an exact GP's hyperparameters."""
 
 from __future__ import annotations
 
 import copy
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions.errors import ModelFittingError
 from torch import Tensor
 
-from ...numerics.objectives import descend, leave_one_out
-from ..contract import REFINE_AT, Fit
+from ...numerics.objectives import descend, factorise, held_out, leave_one_out
+from ..contract import Surrogate
 from ..parts.hyperpriors import hyperprior_of
-from .objective import Fittable
+from .base import SingleTaskModel
+from .scopes import scope_of
 
 COLD_STEPS, WARM_STEPS = 40, 12  # Of L-BFGS-B, from the defaults and from an earlier fit.
 # The gain in nats below which a fit stops: a refinement, which the next one carries on; a start of
@@ -22,10 +25,51 @@ COLD_STEPS, WARM_STEPS = 40, 12  # Of L-BFGS-B, from the defaults and from an ea
 ROUGH, FAIR, THOROUGH = 1e-2, 1e-3, 1e-5
 MOST_IN_A_SEARCH = 700  # Evaluations that its steps see. A step costs the cube of their number.
 MISFIT_MARGIN = 4.0  # Nats by which a warp may predict the best values worse than another does.
-USUAL_COST = 2.0  # Nats that a new point may add to the loss, beyond the average of the others.
-# Nats by which new data may raise the loss, beyond their share, before the hyperparameters are
-# refined; and what may be left of that afterwards, before they are searched for afresh.
-SURPRISE, LASTING_SURPRISE = 5.0, 20.0
+
+
+class Marginal(NamedTuple):
+    """Of `n` warped values: their covariance with the noise, residuals, and warp's log slopes."""
+
+    K: Tensor
+    residuals: Tensor
+    log_slope: Tensor
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """The error and the variance with which each is predicted from the others."""
+        return held_out(factorise(self.K), self.residuals)
+
+
+class Fittable(SingleTaskModel, Surrogate):
+    """What a search sees of an exact GP.
+
+    Attributes:
+        defaults: The first hyperparameters, by name.
+    """
+
+    defaults: dict[str, Tensor]
+
+    @abstractmethod
+    def free_parameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those that a fit moves, and their bounds, by name."""
+
+    @abstractmethod
+    def loss(self, log_prior: Any = None, stride: int = 1) -> Tensor:
+        """Minus the log posterior of the hyperparameters, with the data in the user's units.
+
+        It is what GPyTorch's `ExactMarginalLogLikelihood` gives, times `-n`, less the warp's
+        Jacobian. It skips the evaluations that are left out, and has a faster gradient.
+        `log_prior` is that of the registered priors, if the caller has it; and with a `stride`,
+        only one in so many evaluations counts.
+        """
+
+    @abstractmethod
+    def marginal(self, stride: int = 1) -> Marginal:
+        """Of the kept values."""
+
+    @torch.no_grad()
+    def present_loss(self) -> float:
+        """Its `loss`; infinite if that is not a number."""
+        return float(self.train().loss().nan_to_num(math.inf, math.inf))
 
 
 class _Candidate(NamedTuple):
@@ -56,13 +100,7 @@ def refine(
         descend(rise, free, bounds, steps, tolerance / count)
         model.zero_grad()
         model.adapt()
-    return present_loss(model)
-
-
-@torch.no_grad()
-def present_loss(model: Fittable) -> float:
-    """Its loss; infinite if that is not a number."""
-    return float(model.train().loss().nan_to_num(math.inf, math.inf))
+    return model.present_loss()
 
 
 def search(model: Fittable, most: int | None = None) -> None:
@@ -72,12 +110,12 @@ def search(model: Fittable, most: int | None = None) -> None:
     that is to be used needs `finish` as well.
     """
     fits, stride = dict[float, _Candidate](), _stride(model, most)
-    for index in (*([] if _at_defaults(model) else [None]), *range(model.starts())):
+    for index in (*([] if _at_defaults(model) else [None]), *range(scope_of(model).starts())):
         if index is not None:
             _reset(model, index)
             loss = refine(model, COLD_STEPS, FAIR, stride)
         else:  # Steps on some of the data would undo an earlier fit to them all.
-            loss = refine(model, WARM_STEPS, FAIR) if stride == 1 else present_loss(model)
+            loss = refine(model, WARM_STEPS, FAIR) if stride == 1 else model.present_loss()
         key = model.warp.key
         if math.isfinite(loss) and (key not in fits or loss < fits[key].loss):
             fits[key] = _Candidate(loss, _misfit_at_best(model), copy.deepcopy(model.state_dict()))
@@ -96,19 +134,22 @@ def finish(model: Fittable, most: int | None = None) -> None:
         refine(model)
 
 
-def keep_up(model: Fittable, last: Fit) -> Fit:
-    """Keeps, refines or searches for its hyperparameters, as the data since `last` call for."""
-    n = int(model.kept.sum())
-    if last.searched / model.search_at < n < last.searched * model.search_at:
-        loss = present_loss(model)
-        share = (n - last.size) * (max(last.loss / last.size, 0) + USUAL_COST)
-        surprise = loss - last.loss - share
-        if surprise < SURPRISE and n < REFINE_AT * last.refined:
-            return replace(last, size=n, loss=loss)
-        refined = refine(model)
-        if math.isfinite(refined) and surprise - (loss - refined) < LASTING_SURPRISE:
-            return replace(last, size=n, loss=refined, refined=n)
-    return Fit({}, n, present_loss(model.fit()), n, n)
+def not_moving(model: Fittable, stay: Sequence[Tensor]) -> list[Tensor]:
+    """The parameters that take gradients, but are not free or are to `stay`."""
+    moving = {*map(id, model.free_parameters()[0].values())} - {*map(id, stay)}
+    return [p for _, p in model.named_parameters() if p.requires_grad and id(p) not in moving]
+
+
+@contextmanager
+def frozen(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Within it, these take no gradients, so that BoTorch's optimisers leave them alone."""
+    try:
+        for parameter in parameters:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_(True)
 
 
 def _stride(model: Fittable, most: int | None) -> int:

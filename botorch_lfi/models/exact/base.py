@@ -1,4 +1,4 @@
-"""BoTorch's interface, for a GP of our kernel whose noise depends on the point."""
+"""The exact GP's data and parts, behind BoTorch's interface."""
 
 from __future__ import annotations
 
@@ -19,11 +19,13 @@ from ...inputs import as_points, by_name
 from ...prior import Prior
 from ...prior.discrete import Grid
 from ..parts.kernels import SurrogateKernel
+from ..parts.means import Trend
 from ..predictor import training_inputs
+from ..regions.modes import Core
+from ..standalone import Movable, subset_of
+from ..transforms.warps import Warp
 from .batch import ModelBatch
-from .moving import Movable
 from .pathwise import register_features
-from .subset import subset_of
 
 register_features()
 
@@ -48,9 +50,26 @@ class SingleTaskModel(Movable, SingleTaskGP):
     Given `b x n x d` tensors, as by `batch_cross_validation`, it builds `b` independent models.
 
     Attributes:
+        values: The `n` training values, in the user's units.
+        variances: Their `n` noise variances, if they are known.
+        log_prior: `n` log densities of the prior at the training points, or zeros.
         U: The `n x d` training points, transformed.
+        kept: `n` booleans: the evaluations that the GP is conditioned on.
+        derives_noise: Whether it was given no `likelihood`.
+        unit: The change in a value that matters, if the values have a natural one.
     """
 
+    mean_module: Any
+    warp: Warp
+    trend: Trend
+    values: Tensor
+    variances: Tensor | None
+    log_prior: Tensor
+    kept: Tensor
+    rows: Tensor  # The indices of `kept`: unlike a mask, they select with no copy to the host.
+    derives_noise: bool
+    unit: float | None = None
+    _core: Core | None = None
     covar_module: SurrogateKernel
     prior: Prior | None
     grid = Grid()
@@ -82,6 +101,24 @@ class SingleTaskModel(Movable, SingleTaskGP):
     def dim(self) -> int:
         """The number of parameters."""
         return self.points.shape[-1]
+
+    @property
+    def heights(self) -> Tensor:
+        """The `n` log posterior densities, less their noise's size, if it is of a log-likelihood."""
+        heights = self.values + self.log_prior
+        return heights if self.variances is None else heights - self.variances.sqrt()
+
+    @property
+    def core(self) -> Core:
+        """The highest of those."""
+        if self._core is None:
+            self._core = Core.of(self.heights, self.dim)
+        return self._core
+
+    @property
+    def variances_or_zeros(self) -> Tensor:
+        """`n`."""
+        return torch.zeros_like(self.values) if self.variances is None else self.variances
 
     @property
     def transform_or_none(self) -> InputTransform | None:

@@ -8,15 +8,19 @@ from __future__ import annotations
 
 import copy
 import logging
+from abc import abstractmethod
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from ...prior.box import Box
 from ..contract import Fit
-from ..log_likelihood import LogLikelihoodGP
 from ..regions.modes import CLIFF
-from .schedule import finish, present_loss, search
+from ..transforms.frame import Frame
+from .fitting import Fittable, finish, search
+from .scopes import scope_of
 
 logger = logging.getLogger(__name__)
 
@@ -28,16 +32,45 @@ MARGIN = 0.25  # Nats a point by which the other GP must predict the core better
 DEGREES = 4.0  # Of the Student's t that scores an error, so that no one point decides.
 
 
-def update_and_choose(model: LogLikelihoodGP, last: Fit) -> Fit:
-    """`model.update`, which leaves the model in whichever coordinates suit its data."""
-    if model.frame is None and not _suits_box(model):
-        model.use_frame()
-        last = Fit({}, compared=last.compared)
-    fit = replace(model.update(last), boxed=model.frame is None, compared=last.compared)
-    return _reconsidered(model, fit)
+class Selecting(Fittable):
+    """A GP that a study may move between the two.
+
+    Attributes:
+        may_change_coordinates: Whether it may: they are its own defaults.
+    """
+
+    may_change_coordinates = False
+
+    @property
+    def frame(self) -> Frame | None:
+        """The input transform, while it follows the best evaluations."""
+        return scope_of(self).frame
+
+    @property
+    def box(self) -> Box:
+        """The search box, if the coordinates are a frame or that box."""
+        own = self.input_transform
+        return own.box if isinstance(own, Frame) else cast(Box, own)
+
+    @abstractmethod
+    def use_box(self) -> None:
+        """Leaves the frame for the fixed coordinates of the search box. Fit it afterwards."""
+
+    @abstractmethod
+    def use_frame(self) -> None:
+        """The reverse."""
+
+    def resume(self, last: Fit) -> None:
+        if last.boxed and self.may_change_coordinates and _suits_box(self):
+            self.use_box()
+
+    def concluded(self, fit: Fit) -> Fit:
+        if not self.may_change_coordinates:
+            return fit
+        return _reconsidered(self, replace(fit, boxed=self.frame is None))
 
 
-def _suits_box(model: LogLikelihoodGP) -> bool:
+def _suits_box(model: Selecting) -> bool:
     """Whether a GP of the whole box could show its posterior."""
     core, d = model.core, model.dim
     # It needs twice as many points as its quadratic trend has terms.
@@ -48,7 +81,7 @@ def _suits_box(model: LogLikelihoodGP) -> bool:
     return bool(model.box.transform(model.points[core.indices]).std(0).min() > NARROWEST)
 
 
-def _reconsidered(model: LogLikelihoodGP, fit: Fit) -> Fit:
+def _reconsidered(model: Selecting, fit: Fit) -> Fit:
     """Moves a fitted model to the other coordinates, if it predicts its core better in them."""
     n, boxed = len(model.values), model.frame is None
     if not _suits_box(model) or n < COMPARE_AT * fit.compared:
@@ -66,11 +99,11 @@ def _reconsidered(model: LogLikelihoodGP, fit: Fit) -> Fit:
     model.use_frame() if boxed else model.use_box()
     model.load_state_dict(rival.state_dict())
     kept = int(model.kept.sum())
-    return Fit({}, kept, present_loss(model), kept, kept, boxed=not boxed, compared=n)
+    return Fit({}, kept, model.present_loss(), kept, kept, boxed=not boxed, compared=n)
 
 
 @torch.no_grad()
-def _misfits(model: LogLikelihoodGP) -> Tensor:
+def _misfits(model: Selecting) -> Tensor:
     """For each point of the core, how much worse it is predicted from the rest than noise allows.
 
     They are in nats, and NaN for a point that the GP leaves out.

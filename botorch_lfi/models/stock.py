@@ -1,38 +1,22 @@
-"""What a study needs of any BoTorch model, be it a `Surrogate` or one of BoTorch's own."""
+"""The predictor of any BoTorch model, be it a `Surrogate` or one of BoTorch's own."""
 
 import warnings
 from functools import partial
 from typing import Any
 
 import torch
-from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Standardize
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import Mean
-from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from torch import Tensor
 
-from ..contract import Fit, Surrogate, unwrapped
-from ..parts.kernels import SurrogateKernel
-from ..predictor import TINY, ExactPredictor, Prediction, Predictor, frozen_copy, training_inputs
-from ..transforms.warps import Warp
-
-
-def update(model: Any, n: int, last: Fit) -> Fit:
-    """Fits a model of `n` evaluations: by its own schedule, or else as BoTorch would."""
-    model = unwrapped(model)
-    if isinstance(model, Surrogate):
-        return model.update(last)
-    if hasattr(model, "fit"):
-        model.fit()
-    elif hasattr(model, "train_targets"):
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    else:
-        fit_gpytorch_mll(VariationalELBO(model.likelihood, model.model, num_data=n))
-    return Fit({}, n)
+from .contract import Surrogate, unwrapped
+from .parts.kernels import SurrogateKernel
+from .predictor import TINY, ExactPredictor, Prediction, Predictor, frozen_copy, training_inputs
+from .transforms.warps import Warp
 
 
 @torch.no_grad()

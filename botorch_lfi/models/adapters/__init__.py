@@ -1,1 +1,0 @@
-"""Lets BoTorch use our models, and a study use BoTorch's."""

@@ -1,1 +1,0 @@
-"""From a user's arguments and data to a model."""
