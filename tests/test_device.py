@@ -59,17 +59,24 @@ def run(method, device):
     study.ask(1)
     batch, posterior = study.ask(2), study.posterior()
     chains = posterior.mcmc(32, sampler=lfi.sampling.Population(8, 0, 1))
-    return batch, chains.draws, posterior.log_prob(batch), study.Y
+    return batch, chains.draws, posterior.log_prob(batch), study.Y, posterior
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains disagree", "error:The model")
 @pytest.mark.parametrize("name", ROUTES)
-def test_a_route_stays_on_its_device(name, device):
+def test_a_route_stays_on_its_device_and_has_the_same_density_there(name, device, tmp_path):
     with device() as name_of_device:
-        for values in run(ROUTES[name], name_of_device):
+        *found, posterior = run(ROUTES[name], name_of_device)
+        for values in found:
             assert values.device.type == torch.device(name_of_device).type
             assert values.isfinite().all()
+        X = found[1].flatten(0, 1)
+        X, there = X.cpu(), posterior.log_prob(X).cpu()
+        posterior.save(tmp_path / "posterior.json")
+    likelihood = getattr(ROUTES[name], "likelihood", None)
+    here = lfi.load_posterior(tmp_path / "posterior.json", likelihood=likelihood).log_prob(X)
+    torch.testing.assert_close(there, here, atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.slow

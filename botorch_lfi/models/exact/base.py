@@ -104,7 +104,7 @@ class SingleTaskModel(Movable, SingleTaskGP):
 
     @property
     def heights(self) -> Tensor:
-        """The `n` log posterior densities, less their noise's size, if it is of a log-likelihood."""
+        """The `n` log posterior densities, less their noise's size, for a log-likelihood."""
         heights = self.values + self.log_prior
         return heights if self.variances is None else heights - self.variances.sqrt()
 

@@ -411,6 +411,8 @@ class ExactGP(Selecting):
         self._noise.prepare()
 
     def _moved(self, device: torch.device) -> None:
+        if "defaults" not in vars(self):  # BoTorch's constructor moves a half-built model.
+            return
         self.prior = self.prior and self.prior.to(device)
         self.defaults = {name: value.to(device) for name, value in self.defaults.items()}
         if self._original_train_inputs is not None:

@@ -124,11 +124,11 @@ class UnevenNoise(LearnedNoise):
         return super()._variance(U) * (2 * self._log_factor(U)).exp()
 
     def _log_factor(self, U: Tensor) -> Tensor:
-        return self.varying.features(U) @ self.model.noise_weights
+        return self.varying.features(U) @ self.model.get_parameter("noise_weights")
 
 
 class ChosenNoise(UnevenNoise):
-    """Constant, until the fit sets the model's `noise_varies`; then at most as at the lowest values.
+    """Constant, until the fit sets `noise_varies`; then at most as at the lowest values.
 
     A cliff that the kernel cannot follow passes for huge noise, whose lower tail would then seem to
     reach a threshold where no simulation has come near it.

@@ -86,7 +86,7 @@ class Scope:
 
 
 class Following(Scope):
-    """A `Frame` about the highest log-likelihoods. Far evaluations and hopeless ones leave the GP."""
+    """A `Frame` about the highest log-likelihoods. Far and hopeless evaluations leave the GP."""
 
     @property
     def frame(self) -> Frame:
@@ -100,7 +100,7 @@ class Following(Scope):
 
     def select(self, U: Tensor) -> Tensor:
         model, region, core = self.model, self.frame.region, self.model.core
-        model.mean_module.region = model.covar_module.region = region  # type: ignore[assignment]
+        model.mean_module.region = model.covar_module.region = region
         model.covar_module.log_ratios = self.frame.log_ratios()
         model.mean_module.top = model.values[core.indices[0]]
         if not model.derives_noise:

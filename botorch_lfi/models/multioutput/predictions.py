@@ -203,7 +203,7 @@ class PredictionGP(MultiOutputGP):
         )
         self.incumbent, self._guide = self._incumbent(self.link)
         for name in ("repeats", "_weights", "_plain_warp"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _incumbent(self, link: Measurement) -> tuple[Incumbent, Measurement]:
         found = Incumbent.of(self.train_X, self.train_Y, link, self.prior, self.simulated)
