@@ -15,7 +15,9 @@ from .data import Layout, is_labelled, to_array
 Device = torch.device | str | None
 
 # Beyond these, a GP would take hours, or tens of gigabytes.
-MOST_POINTS, MOST_PARAMETERS, MOST_OUTPUTS = 10_000, 50, 100_000
+MOST_POINTS, MOST_PARAMETERS, MOST_OUTPUTS = 10_000, 1000, 100_000
+MOST_FITTED = 50  # Parameters, for a GP that fits a lengthscale to each: all but `PredictionGP`.
+MOST_INFORMED = 50  # Directions. More parameters than these call for no more runs of any kind.
 
 
 def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
@@ -119,17 +121,20 @@ def require_share(value: float, name: str) -> None:
         raise ValueError(f"{name}={value}. Pass a share between 0 and 1.")
 
 
-def check_size(evaluations: int, dim: int) -> None:
+def check_size(evaluations: int, dim: int = 0, most: int = MOST_FITTED) -> None:
     """Refuses more evaluations or parameters than a posterior can use."""
     if evaluations > MOST_POINTS:
         raise ValueError(
             f"{evaluations:,} evaluations are more than the limit of {MOST_POINTS:,}. Use fewer; "
             "if simulations are this cheap, a neural method such as sbi's suits them better."
         )
-    if dim > MOST_PARAMETERS:
+    if dim > most:
+        other = f" Predictions takes {MOST_PARAMETERS:,}, of a deterministic simulator."
         raise ValueError(
-            f"{dim} parameters are more than the limit of {MOST_PARAMETERS}. Fix some, by giving "
-            "them a number as their prior; and check that bounds are 2 x d and points n x d."
+            f"{dim:,} parameters are more than the limit of {most:,}. Fix some, by giving them a "
+            "number as their prior; and check that bounds are 2 x d and points n x d."
+            + other
+            * (most < MOST_PARAMETERS)
         )
 
 

@@ -135,10 +135,11 @@ def _assemble(
     record = decoded(stored | {"model": None}, device, _PARTS)
     if spec is None:
         blocks = record["prior"]
-        spec = [tuple(b[:, 0].tolist()) if isinstance(b, Tensor) else b for b in blocks]
+        spec = [tuple(b.squeeze(-1)) if isinstance(b, Tensor) else b for b in blocks]
         spec = blocks[0] if len(blocks) == 1 else spec
     prior = Prior(spec, record["support"], record["names"], periodic=record.get("periodic"))
     prior.grid = replace(prior.grid, even=record["even"])
+    prior.arrays = dict(record.get("arrays", ()))
     if record.get("fixed"):
         prior.all_names, prior.fixed = tuple(record["all_names"]), dict(record["fixed"])
     # The box of a periodic parameter is the turn that the model was fitted in.

@@ -15,6 +15,7 @@ from torch import Tensor
 from .diagnostics.axes import BLUE, GREY, RED, Labels, axes_of, mathtext, titled
 from .diagnostics.calibration import Calibration
 from .diagnostics.corner import corner as draw_corner
+from .diagnostics.informed import MANY
 from .diagnostics.predictive import Predictive
 from .inputs import optional
 from .posteriors.posterior import Posterior
@@ -32,6 +33,7 @@ __all__ = [
 ]
 
 MOST_PANELS = 16  # With more summaries than this, they are drawn as one series.
+MOST_PARAMETERS = 8  # Of many, the number that get a panel.
 BINS, RANK_BINS = 20, 10
 
 
@@ -100,12 +102,18 @@ def acquisition(function: AcquisitionFunction, prior: Any = None, *, labels: Lab
 
 
 def convergence(study: Study, tolerance: float | None = None, *, labels: Labels = None) -> Any:
-    """The uncertainty that `tolerance=` bounds, and each parameter's posterior, batch by batch."""
+    """The uncertainty that `tolerance=` bounds, and each parameter's posterior, batch by batch.
+
+    Of over 20 parameters, it shows those that have narrowed most beside the search box.
+    """
     measured = (batch for batch in study.history if batch.uncertainty is not None)
     history = [next(run) for _, run in groupby(measured, lambda batch: batch.uncertainty)]
     if not history:
         raise ValueError("No model has chosen a batch yet. Run the study with a larger budget.")
-    counts, axes = [batch.evaluations for batch in history], axes_of(study.prior, labels)
+    means, sds = np.array([(batch.mean, batch.sd) for batch in history]).transpose(1, 2, 0)
+    rows = _least(sds[:, -1] / _host(study.prior.bounds.diff(dim=0)[0])[0])
+    axes = axes_of(study.prior, labels, [study.prior.names[j] for j in rows])
+    counts = [batch.evaluations for batch in history]
     figure, (top, *rest) = optional("matplotlib.pyplot", "plot").subplots(
         len(axes) + 1, sharex=True, figsize=(7, 2.6 + 1.3 * len(axes)), layout="constrained"
     )
@@ -114,8 +122,7 @@ def convergence(study: Study, tolerance: float | None = None, *, labels: Labels 
     if tolerance is not None:
         top.axhline(tolerance, color=RED, ls="--", label="tolerance")
         top.legend()
-    means, sds = np.array([(batch.mean, batch.sd) for batch in history]).transpose(1, 2, 0)
-    for ax, axis, mean, sd in zip(rest, axes.values(), means, sds, strict=True):
+    for ax, axis, mean, sd in zip(rest, axes.values(), means[rows], sds[rows], strict=True):
         ax.plot(counts, mean, color=BLUE)
         ax.fill_between(counts, mean - sd, mean + sd, color=BLUE, alpha=0.2, lw=0)
         positive = axis.logarithmic and bool((mean > sd).all())
@@ -199,7 +206,8 @@ def predictive(posterior: Posterior | Predictive, *, labels: Labels = None) -> A
 def calibration(posterior: Posterior | Calibration, *, labels: Labels = None) -> Any:
     """Histograms of the true values' ranks (Talts et al., 2018), which should be flat.
 
-    High ends mean that the posteriors are too narrow, a hump too wide, and a slope biased.
+    High ends mean that the posteriors are too narrow, a hump too wide, and a slope biased. Of over
+    20 parameters, it shows those whose intervals cover least.
 
     Args:
         posterior: One of `Summaries` or `Predictions`, or its `calibration()`.
@@ -208,14 +216,14 @@ def calibration(posterior: Posterior | Calibration, *, labels: Labels = None) ->
     check = posterior.calibration() if isinstance(posterior, Posterior) else posterior
     if not isinstance(check, Calibration):
         raise TypeError(f"{check!r:.60} has no ranks. Pass a posterior, or its calibration().")
-    (ranks,), axes = _host(check.ranks), titled(check.names, labels)
+    ranks, coverage = _host(check.ranks, check.coverage())
+    axes = titled([check.names[j] for j in _least(coverage)], labels, check.names)
     (figure, panels), band = (
         _table(len(axes)),
         stats.binom(len(ranks), 1 / RANK_BINS).interval(0.99),
     )
-    for ax, axis, values, share in zip(
-        panels, axes.values(), ranks.T, check.coverage().tolist(), strict=True
-    ):
+    for ax, axis, j in zip(panels, axes.values(), _least(coverage), strict=True):
+        values, share = ranks[:, j], coverage[j]
         ax.axhspan(*band, color=GREY, alpha=0.15, lw=0, label="99% range, if calibrated")
         ax.hist(values, RANK_BINS, range=(0, 1), color=BLUE, alpha=0.5, label=f"{len(ranks)} ranks")
         ax.set(xlim=(0, 1), xticks=[0, 0.5, 1])
@@ -223,6 +231,11 @@ def calibration(posterior: Posterior | Calibration, *, labels: Labels = None) ->
         ax.set_xlabel(f"rank of {axis.title}", parse_math=axis.typeset)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
+
+
+def _least(scores: np.ndarray) -> np.ndarray:
+    """The indices of all the parameters, or if they are many, of those that score least."""
+    return np.arange(len(scores)) if len(scores) <= MANY else scores.argsort()[:MOST_PARAMETERS]
 
 
 def _table(count: int) -> tuple[Any, list[Any]]:

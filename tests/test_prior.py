@@ -115,7 +115,7 @@ def test_building_a_prior_leaves_the_random_state_alone():
         ({"a": "uniform"}, {}, "'uniform'.*tuple"),
         ({}, {}, "empty"),
         (D.Dirichlet(torch.ones(3)), {}, "free coordinates"),
-        ([D.Normal(torch.zeros(2), 1.0)], {}, "2 dimensions"),
+        ([D.Normal(torch.zeros(2, 2), 1.0)], {}, "does not fill a box"),
         ([(0, 1)], {"names": ["a", "b"]}, "1 different names"),
         ([(0, 1)], {"constraint": lambda X: X[:, 0] > 2}, "Only 0 of"),
         ([(0, 1)], {"constraint": lambda X: X[:, 0]}, "boolean for each row"),

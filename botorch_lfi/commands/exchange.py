@@ -125,7 +125,7 @@ class Exchange:
                 f"All {len(failures)} evaluations have failed. Mend the simulator, and ask with "
                 f"--retry. The last: {self.study.planner.why_all_fail(finished[-1]):.400}"
             )
-        check_size(budget or 0, self.prior.dim)
+        check_size(budget or 0)
         if (room := q if budget is None else budget - len(self.ledger.evaluations)) > 0:
             self.study.ask(min(q, room))
 

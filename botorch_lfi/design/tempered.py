@@ -51,7 +51,9 @@ class Tempered(Design):
         model = cast(PredictionGP, state.model)
         poor = max(float(model.incumbent.misfit) / TOLERATED, 1.0)
         climbing = model.incumbent.climbing
-        pool = _Pool(state, model.tempered(poor if climbing else 1.0), q)
+        # Until the runs fit, their errors are so large that they would widen it onto any plateau.
+        tempered = partial(model.tempered, doubt=0.0 if climbing or poor > 1 else None)
+        pool = _Pool(state, tempered(poor if climbing else 1.0), q)
         X = _repeat(state, model, pool.X[:1])
         if climbing:
             X = torch.cat([X, pool.X[pool.heights.argmax()[None]]])[:q]
@@ -61,9 +63,7 @@ class Tempered(Design):
         X = torch.cat([X, pool.best(rule, q - len(X) - far, X)])
         if far:
             heat = WARM * (HOT / WARM) ** float(torch.rand((), device="cpu"))
-            X = torch.cat(
-                [X, _Pool(state, model.tempered(max(heat, poor)), far).best(rule, far, X)]
-            )
+            X = torch.cat([X, _Pool(state, tempered(max(heat, poor)), far).best(rule, far, X)])
         return X, memory
 
 

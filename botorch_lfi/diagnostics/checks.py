@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..data import MOST_SHOWN
 from ..prior import Prior
 from ..sampling.mcmc import Chains
 from .track import DRIFT_SHARE, TrackRecord, beyond_chance, root_mean_square
@@ -29,7 +30,9 @@ WILD = 10.0  # A left-out residual counts as at most this, so that no one value 
 # or a posterior on the borderline could fail a check that no budget mends.
 CUT_OFF = 0.05
 UNSUPPORTED = 0.2  # The share of the mass that may be extrapolated.
-NEARBY = 1.2  # In typical distances of a draw from the mean.
+# Nearby is within this many typical distances of a draw from the mean, or as near as the nearest
+# of so many other draws.
+NEARBY, PEERS = 1.2, 16
 UNEXPLORED = 0.04  # The share of the prior that is worth a note.
 # A result contradicts a forecast if it is off by this many standard deviations, and by more than
 # is harmless: so many nats, or measurement errors.
@@ -110,8 +113,10 @@ def climbed(rise: float, recent: int, margin: float, track: TrackRecord) -> Chec
 def supported(draws: Tensor, evaluated: Tensor) -> Check:
     """Whether the `n x d` draws have evaluations near them, on the posterior's own scale."""
     spread = draws.std(0).clamp_min(1e-300) * draws.shape[-1] ** 0.5
-    gaps = torch.cdist((draws - draws[0]) / spread, (evaluated - draws[0]) / spread).amin(-1)
-    share = float((~(gaps <= NEARBY)).double().mean())
+    U, V = (draws - draws[0]) / spread, (evaluated - draws[0]) / spread
+    # With many parameters, even evaluations that were drawn from the posterior are far apart.
+    apart = torch.cdist(U[PEERS:], U[:PEERS]).amin(-1).quantile(1 - UNSUPPORTED / 2)
+    share = float((~(torch.cdist(U, V).amin(-1) <= apart.clamp_min(NEARBY))).double().mean())
     found = f"{share:.0%} of the posterior has no evaluation nearby."
     return Check("support", share < UNSUPPORTED, found, MORE)
 
@@ -122,7 +127,7 @@ def inside(draws: Tensor, prior: Prior) -> Check:
     names = [name for name, hit in zip(prior.names, pressing, strict=True) if hit]
     verdict = "The search box does not cut the posterior."
     if names:
-        verdict = f"The posterior of {', '.join(names)} presses on the search box."
+        verdict = f"The posterior of {_listed(names, ', ')} presses on the search box."
     remedy = "Run with a larger budget: a study grows the box."
     return Check("box", not names, verdict, remedy, grave=bool(names))
 
@@ -138,7 +143,7 @@ def clear_of_limits(draws: Tensor, prior_draws: Tensor, prior: Prior) -> list[Ch
         for j, side in (piled & (prior.bounds == prior.support)).T.nonzero().tolist()
         if prior.names[j] not in (*prior.periodic, *prior.discrete)
     ]
-    found = f"The posterior presses on its prior's range, at {' and '.join(limits)}."
+    found = f"The posterior presses on its prior's range, at {_listed(limits, ' and ')}."
     remedy = (
         "If the range is not meant to decide the answer, widen it. Check for a wrong sign too: a "
         "misfit in place of a log-likelihood drives the mass to the limits."
@@ -174,7 +179,8 @@ def mixed(chains: Chains) -> Check:
         "chains",
         passed,
         f"The chains {'agree' if passed else 'disagree'} (R-hat {worst:.2f}).",
-        "Run them for longer, with mcmc(sampler=sampling.Population(thinning=300)).",
+        "Run them for longer, with mcmc(sampler=sampling.Population(thinning=300)); or for "
+        "Predictions with many parameters, sampling.Hamiltonian(thinning=10).",
     )
 
 
@@ -190,7 +196,7 @@ def explored(prior_draws: Tensor, evaluated: Tensor, remedy: str) -> Check:
         torch.searchsorted(ordered, x.T.contiguous()).T.to(x) / n for x in (prior_draws, evaluated)
     )
     # Evaluations scattered at random would leave next to nothing this far from all of them.
-    radius = torch.cdist(U, U[: 14 + 4 * d]).amin(-1).quantile(0.8)
+    radius = torch.cdist(U, U[: min(14 + 4 * d, n // 4)]).amin(-1).quantile(0.8)
     share = float((torch.cdist(U, V).amin(-1) > radius).double().mean())
     return Check(
         "exploration",
@@ -199,6 +205,11 @@ def explored(prior_draws: Tensor, evaluated: Tensor, remedy: str) -> Check:
         f"Another mode could hide there. {remedy}",
         note=share >= UNEXPLORED,
     )
+
+
+def _listed(texts: Sequence[str], separator: str) -> str:
+    more = f" and {len(texts) - MOST_SHOWN} more" * (len(texts) > MOST_SHOWN)
+    return separator.join(texts[:MOST_SHOWN]) + more
 
 
 def failing(checks: Sequence[Check]) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from ..inputs import as_column, optional
 from ..prior import Prior
 from .axes import BLUE, GREY, RED, Axis, Labels, axes_of
 from .chances import Chances
+from .informed import MANY, Informed
 from .uncertainty import Uncertainty
 
 # After the first, Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -23,6 +24,7 @@ COLOURS = BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000"
 BAND, REGIONS = "#f0b95a", ("#c9dbef", "#7fa8d6")
 MARGIN = 0.08  # Of a panel, on each side of the draws.
 MOST_BARS = 40  # A count with more likely values than this is drawn as if it were continuous.
+MOST_SHOWN = 6  # Of many parameters: the most informed.
 WIDTH = 0.8  # Of the bars at a level, together.
 
 
@@ -103,9 +105,13 @@ def _chosen(layers: Sequence[Layer], parameters: Any) -> list[str]:
     shared = [n for n in layers[0].prior.names if all(n in each.prior.names for each in layers)]
     if not shared:
         raise ValueError("The posteriors share no parameter. Give the same ones the same names.")
+    prior = layers[0].prior
+    if parameters is None and len(shared) > MANY:
+        order = Informed.of(layers[0].uncertainty.draws, prior).order
+        return [name for name in order if name in shared][:MOST_SHOWN]
     if parameters is None:
         return shared
-    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    names = list(prior.expanded([parameters] if isinstance(parameters, str) else parameters))
     if not names or any(name not in shared for name in names) or len(set(names)) < len(names):
         raise ValueError(f"parameters={parameters!r:.80}. List some of {shown(shared)}, once each.")
     return names
@@ -115,7 +121,10 @@ def _marks(prior: Prior, truth: Any, names: Sequence[str]) -> dict[str, Tensor]:
     """The true values, of which a dict need give only some."""
     if truth is None:
         return {}
-    given = prior.names
+    given, truth = (
+        prior.names,
+        prior.by_element(truth, "truth") if isinstance(truth, dict) else truth,
+    )
     if isinstance(truth, dict) and set(truth) < set(prior.all_names):
         filler = dict(zip(prior.names, prior.sample(1, seed=0)[0].tolist(), strict=True))
         given, truth = tuple(truth), filler | truth

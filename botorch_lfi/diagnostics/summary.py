@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -16,12 +16,13 @@ from torch import Tensor
 from ..sampling.mcmc import Chains
 from .chances import Chances
 from .checks import failing
+from .informed import MANY, Informed
 from .tables import align, to_precision
 from .uncertainty import Uncertainty
 from .verdict import Diagnostics, Verdict
 
 IMPOSSIBLE = "impossible"  # The cause of a value that rules its point out. It is no failure.
-MOST_ROWS = 12  # Of a discrete parameter's levels in the table: the likeliest.
+MOST_ROWS = 12  # Of a parameter's levels, the likeliest; or of many parameters, the most informed.
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Summary:
         verdict: How far to believe the table.
         notes: What is worth knowing, but no fault.
         chances: For each discrete parameter, its levels' probabilities with their 90% ranges.
+        informed: What the data inform. With over 20 parameters, the table shows only the first.
     """
 
     names: tuple[str, ...]
@@ -72,6 +74,8 @@ class Summary:
     verdict: Verdict | None = None
     notes: tuple[str, ...] = ()
     chances: dict[str, Chances] = field(default_factory=dict)
+    informed: Informed | None = None
+    _whole: bool = False
 
     @classmethod
     def of(
@@ -81,6 +85,7 @@ class Summary:
         failed: FailedEvaluations | None,
         diagnostics: Diagnostics,
         chances: dict[str, Chances] | None = None,
+        informed: Informed | None = None,
     ) -> Summary:
         draws = uncertainty.draws
         quantiles = draws.quantile(shares := draws.new_tensor([0.05, 0.5, 0.95]), dim=0)
@@ -101,7 +106,7 @@ class Summary:
                 "gives NaN or infinity, and is extrapolated where it times out or crashes.",
             )
         moments = draws.mean(0), draws.std(0), quantiles, uncertainty.mean, uncertainty.sd
-        remarks = failures, warnings, diagnostics.verdict, notes, chances or {}
+        remarks = failures, warnings, diagnostics.verdict, notes, chances or {}, informed
         return cls(chains.names, *moments, chains.r_hat, chains.ess, *remarks)
 
     @property
@@ -126,12 +131,16 @@ class Summary:
         )
         return above + "".join(map(table, self._tables(self._rows()))) + below
 
+    def in_full(self) -> Summary:
+        """The same, with a row for every parameter in its table."""
+        return replace(self, _whole=True)
+
     def beside(self, reference: Any) -> str:
         """The moments beside those of `n x d` reference draws."""
-        header, *rows = (row[:5] for row in self._rows())
+        header, *rows = (row[:5] for row in self.in_full()._rows())
         for row, draws, sd in zip(rows, reference.T, self.sd.tolist(), strict=True):
             row += [to_precision(draws.mean(), sd), to_precision(draws.std(), sd)]
-        return self._text([[*header, "ref. mean", "ref. sd"], *rows])
+        return self.in_full()._text([[*header, "ref. mean", "ref. sd"], *rows])
 
     def _text(self, rows: list[list[str]]) -> str:
         return "\n".join([*self._heading(), *map(align, self._tables(rows)), *self._notes()])
@@ -154,10 +163,18 @@ class Summary:
         return [table for table in (moments, rows) if len(table) > 1]
 
     def _heading(self) -> list[str]:
-        return [] if self.verdict is None else [str(self.verdict)]
+        informed = self.informed if len(self.names) > MANY else None
+        return [str(part) for part in (self.verdict, informed) if part is not None]
+
+    def _shown(self) -> tuple[str, ...]:
+        if self._whole or self.informed is None or len(self.names) <= MANY:
+            return self.names
+        return self.informed.order[:MOST_ROWS]
 
     def _notes(self) -> list[str]:
         lines = ["A 90% range says where more evaluations could move the estimate on its left."]
+        if hidden := len(self.names) - len(self._shown()):
+            lines.append(f"The data say less of the other {hidden}; .in_full() lists them too.")
         if self.failures:
             lines.append(f"Evaluations with no finite value: {_counts(self.failures)}.")
         heading = "".join(self._heading())
@@ -166,7 +183,8 @@ class Summary:
 
     def _rows(self) -> list[list[str]]:
         rows = [["", "mean", "90% range", "sd", "90% range", "5%", "50%", "95%", "r_hat", "ess"]]
-        for i, name in enumerate(self.names):
+        for name in self._shown():
+            i = self.names.index(name)
             parts = self.mean[None], self.mean_interval, self.sd[None], self.sd_interval
             sd = float(self.sd[i])
             if name in self.chances:  # All the draws may be one level, which leaves no width.

@@ -57,10 +57,10 @@ class DensityDraws:
 
         One stray draw would stand for a whole tail, so the least certain are reined in.
         """
-        log_ratios = log_ratios - log_ratios.median(-1, keepdim=True).values
+        log_ratios = log_ratios - (levels := log_ratios.median(-1, keepdim=True).values)
         sizes = log_ratios.abs().median(0).values.clamp_min(1e-300)
         factors = (sizes.quantile(1 - REINED_IN) / sizes).nan_to_num(1.0).clamp(1e-300, 1)
-        return cls(X, torch.zeros_like(X[:, 0]), log_ratios * factors)
+        return cls(X, torch.zeros_like(X[:, 0]), levels + log_ratios * factors)
 
     @cached_property
     def shifts(self) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data import Observation
+from ..data import Observation, shown
 from ..prior import Prior
 from .laws import KnownError, Measurement, UnknownError
 from .user import EXAMPLE, Likelihood, UserLikelihood
@@ -41,12 +41,13 @@ def as_names(nuisance: Any) -> tuple[str, ...]:
 
 def simulated_columns(prior: Prior, nuisance: Sequence[str]) -> list[int]:
     """Those of the free parameters that the simulator reads."""
-    if unknown := [name for name in nuisance if name not in prior.all_names]:
+    ignored = prior.expanded(nuisance)
+    if unknown := [name for name in ignored if name not in prior.all_names]:
         raise ValueError(
             f"nuisance names {unknown[0]!r}, and the prior has the parameters "
-            f"{list(prior.all_names)}. Use those names."
+            f"{shown(list(prior.places))}. Use those names."
         )
-    if not (columns := [j for j, name in enumerate(prior.names) if name not in nuisance]):
+    if not (columns := [j for j, name in enumerate(prior.names) if name not in ignored]):
         raise ValueError(
             f"nuisance={list(nuisance)} leaves the simulator no parameter. Name only those that "
             "it ignores."

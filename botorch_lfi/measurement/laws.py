@@ -6,12 +6,17 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+LogLikelihood = Callable[[Tensor, Tensor], Tensor]
+# One temperature also flattens the directions that are well known, and under a larger one a
+# plateau can outweigh the mode.
+MOST_HEAT = 4.0
 LEAST_LEVEL = 1e-12  # Of the data's size: an unknown error is never taken to be below rounding.
 # A series gets a level of its own if it has more values than there are parameters, or than this.
 # Fewer could be fitted exactly, which would take their level to 0.
@@ -54,9 +59,26 @@ class Measurement(ABC):
         """Whether none of these `m x p` predictions is allowed, as negative rates are not."""
         return False
 
+    def has_gradient(self, prediction: Tensor, X: Tensor) -> bool:
+        """Whether torch can differentiate it by `m x d` parameters, at a prediction of `p`."""
+        return True
+
     def alike(self) -> list[Tensor]:
         """The indices of each set of values whose Gaussian errors are said to be of one size."""
         return []
+
+    def widened(self, misses: Tensor, errors: Tensor, top: Tensor) -> tuple[LogLikelihood, Tensor]:
+        """The log-likelihood if the predictions err too, and the share of their loss that is left.
+
+        With no formula for that, it is tempered by one plus their typical variance, in errors.
+
+        Args:
+            misses: `k x p`; the predictions' errors have the covariance `misses' misses`.
+            errors: `p`: by how much it lets each prediction move.
+            top: A high value of it, which stays as it is.
+        """
+        heat = (1 + _typical_variance(misses / errors)).clamp_max(MOST_HEAT)
+        return partial(_tempered, self, top, heat), 1 / heat
 
     def slopes(self, predictions: Tensor, X: Tensor) -> Tensor:
         """The `m x p` derivatives of the log-likelihood by the predictions; 0 where it has none."""
@@ -71,6 +93,19 @@ class Measurement(ABC):
                 total, free, create_graph=predictions.requires_grad, materialize_grads=True
             )
         return slopes.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _typical_variance(rows: Tensor) -> Tensor:
+    """`tr(C^2) / tr(C)`, for the covariance `C` of which `k x p` rows are draws over root `k`.
+
+    It leaves out each row's product with itself, which would spread `C` over only `k` directions.
+    """
+    products, k = rows @ rows.T, len(rows)
+    return (2 * products.triu(1).square().sum() * k / max(k - 1, 1) / products.trace()).nan_to_num()
+
+
+def _tempered(law: Measurement, top: Tensor, heat: Tensor, f: Tensor, X: Tensor) -> Tensor:
+    return top + (law(f, X) - top) / heat
 
 
 class KnownError(Measurement):
@@ -103,6 +138,22 @@ class KnownError(Measurement):
             return []
         sds, counts = self.sds.unique(return_counts=True)
         return [(self.sds == sd).nonzero()[:, 0] for sd in sds[counts > FEW]]
+
+    def widened(self, misses: Tensor, errors: Tensor, top: Tensor) -> tuple[LogLikelihood, Tensor]:
+        """The two covariances add. Directions that so few misses lack get a typical variance."""
+        standardised = self._standardised(self.observed - misses)
+        _, sizes, axes = torch.linalg.svd(standardised, full_matrices=False)
+        variances, p = sizes.square(), len(self.observed)
+        heat = 1 + variances.median().minimum(_typical_variance(standardised)) * (len(axes) < p)
+        peak = self._peak - (p * heat.log() + (variances / heat).log1p().sum()) / 2
+        felt = ((variances / (heat + variances)).sum() / variances.sum()).nan_to_num(1.0)
+        return partial(self._softened, axes, 1 - (1 + variances / heat).rsqrt(), heat, peak), felt
+
+    def _softened(
+        self, axes: Tensor, shrinks: Tensor, heat: Tensor, peak: Tensor, f: Tensor, X: Tensor
+    ) -> Tensor:
+        r = self._standardised(f)
+        return peak - (r - (r @ axes.T * shrinks) @ axes).square().sum(-1) / (2 * heat)
 
     def _standardised(self, predictions: Tensor) -> Tensor:
         residuals = self.observed - predictions

@@ -6,12 +6,15 @@ import copy
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..data import shown
+from ..numerics.objectives import has_gradient
 from ..prior import Prior
 from .constraints import constrained, validating
 from .laws import Measurement
@@ -27,6 +30,7 @@ class UserLikelihood(Measurement):
 
     `prediction` is `m` by the data's shape. `theta` has a column for each of the prior's
     `all_names`; a parameter taken by name is `m x 1 x ...`, so that it broadcasts with that.
+    An array of `k` is `m x k`.
 
     Args:
         likelihood: Returns a distribution of the data, or log-likelihoods.
@@ -41,7 +45,7 @@ class UserLikelihood(Measurement):
         self._places = None if present.all() else present.flatten().nonzero()[:, 0]
         # A masked value stands in as one that was seen, which is sure to be in the support.
         self._data = data.where(present, self.observed[0])
-        self._names = _parameters_of(likelihood, prior)
+        self._names, self._columns = _parameters_of(likelihood, prior), prior.places
 
     def __call__(self, f: Tensor, X: Tensor) -> Tensor:
         rows, points = f.flatten(0, -2), X.expand(*f.shape[:-1], -1).flatten(0, -2)
@@ -77,16 +81,19 @@ class UserLikelihood(Measurement):
             )
         if isinstance(errors[-1], _Unusable):
             raise ValueError(str(errors[-1])) from None
-        names = list(self._prior.all_names)
+        names = shown(list(self._prior.places))
         given = ", ".join(self._names or ["no parameter"])
         if self._names is None:
-            given = f"theta of shape {(len(X), len(names))}"
+            given = f"theta of shape {(len(X), len(self._prior.all_names))}"
         raise ValueError(
             f"The likelihood failed on a prediction of shape {(len(X), *self._data.shape)} and "
             f"{given}, so nothing was simulated. Write it in torch, with a batch dimension first, "
             f"as in {EXAMPLE}. In place of theta it may take any of {names}. "
             f"{type(errors[-1]).__name__}: {str(errors[-1])[:300]}"
         ) from errors[-1]
+
+    def has_gradient(self, prediction: Tensor, X: Tensor) -> bool:
+        return has_gradient(partial(self, prediction.expand(len(X), -1)), X)
 
     def refuses(self, predictions: Tensor, X: Tensor) -> bool:
         try:
@@ -137,10 +144,10 @@ class UserLikelihood(Measurement):
         predictions, theta = predictions.reshape(-1, *self._data.shape), self._prior.complete(X)
         if self._names is None:
             return _promoted(self.likelihood(predictions, theta), X)
-        columns = theta.T.reshape(-1, len(X), *[1] * self._data.ndim)
-        named = dict(zip(self._prior.all_names, columns, strict=True))
-        law = self.likelihood(predictions, **{name: named[name] for name in self._names})
-        return _promoted(law, X)
+        lone = (len(X), *[1] * self._data.ndim)
+        columns = {name: theta[:, self._columns[name]] for name in self._names}
+        named = {name: x.reshape(lone) if x.ndim == 1 else x for name, x in columns.items()}
+        return _promoted(self.likelihood(predictions, **named), X)
 
     def _where_defined(self, predictions: Tensor, X: Tensor) -> Tensor:
         """NaN for the rows that it refuses by raising, as with a singular covariance."""
@@ -219,7 +226,7 @@ def _parameters_of(likelihood: Likelihood, prior: Prior) -> tuple[str, ...] | No
     if any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values()):
         return None
     loose = any(p.kind is p.VAR_KEYWORD for p in rest)
-    names = tuple(name for name in prior.all_names if loose or name in {p.name for p in rest})
+    names = tuple(name for name in prior.places if loose or name in {p.name for p in rest})
     needed = [p.name for p in rest if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
     strange = [name for name in needed if name not in names]
     if strange == needed[:1] == needed and strange and rest[0].kind is not rest[0].KEYWORD_ONLY:
@@ -227,6 +234,6 @@ def _parameters_of(likelihood: Likelihood, prior: Prior) -> tuple[str, ...] | No
     if strange:
         raise TypeError(
             f"The likelihood takes {signature}, and the prior has no parameter {strange[0]!r}. "
-            f"Take (prediction, theta), or the prediction and any of {list(prior.all_names)}."
+            f"Take (prediction, theta), or the prediction and any of {shown(list(prior.places))}."
         )
     return None if not names and rest and rest[0].name == "theta" else names

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ..data import is_labelled, rows_like
-from ..inputs import as_column, as_matrix, check_size
+from ..inputs import MOST_FITTED, as_column, as_matrix, check_size
 from ..prior import Prior
 from ..prior.bounds import as_bounds
 from ..prior.box import Box
@@ -73,15 +73,17 @@ def check_options(piece: Any) -> None:
         raise TypeError(f"{name} has no option {option}=. {hint}")
 
 
-def training_points(train_X: Any, prior: Any) -> tuple[Tensor, Prior | None]:
-    """`n x d` points, and the prior on their device."""
+def training_points(
+    train_X: Any, prior: Any, most: int = MOST_FITTED
+) -> tuple[Tensor, Prior | None]:
+    """`n x d` points of at `most` so many parameters, and the prior on their device."""
     prior = None if prior is None else Prior(prior)
     if prior is not None and (is_labelled(train_X) or prior.fixed):
         train_X = prior.read(train_X, "train_X")
     X = as_matrix(train_X, None, "train_X").detach()
     if len(X) == 0:
         raise ValueError("train_X is empty. Pass at least one evaluation.")
-    check_size(*X.shape)
+    check_size(len(X), X.shape[-1], most)
     return X, None if prior is None else prior.to(X.device)
 
 

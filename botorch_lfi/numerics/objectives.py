@@ -52,6 +52,18 @@ def psd_root(K: Tensor) -> Tensor:
 
 
 @torch.enable_grad()
+def has_gradient(function: Callable[[Tensor], Tensor], X: Tensor) -> bool:
+    """Whether torch can differentiate the user's function at `n x d` points, or has no need to."""
+    try:
+        values = function(free := X.detach().requires_grad_())
+        if values.requires_grad:  # Many of torch's special functions have no derivative.
+            torch.autograd.grad(values.sum(), free, allow_unused=True)
+    except Exception:  # It may hand its tensor to NumPy.
+        return False
+    return values.requires_grad or bool((values == values[0]).all())
+
+
+@torch.enable_grad()
 def descend(
     loss: Callable[[], Tensor],
     free: dict[str, Any],

@@ -22,12 +22,13 @@ from ..diagnostics.axes import Labels
 from ..diagnostics.calibration import Calibration
 from ..diagnostics.chances import chances_of
 from ..diagnostics.corner import Layer, corner
+from ..diagnostics.informed import Informed
 from ..diagnostics.predictive import Predictive
 from ..diagnostics.summary import FailedEvaluations, Summary
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.uncertainty import DensityDraws, Evidence, Uncertainty
 from ..diagnostics.verdict import Diagnostics, Verdict
-from ..inputs import as_count, optional, require_instance
+from ..inputs import MOST_INFORMED, as_count, optional, require_instance
 from ..models.contract import Focus
 from ..models.predictor import Predictor
 from ..models.regions.feasibility import Feasibility
@@ -37,7 +38,7 @@ from ..numerics.seeding import derive, next_seed, seeded
 from ..numerics.threads import threads_for
 from ..prior import Prior, prior_for
 from ..sampling.ascent import peak
-from ..sampling.mcmc import Chains, Population, Sampler, run_chains
+from ..sampling.mcmc import Chains, Sampler, defaults_for, run_chains
 from ..sampling.smc import Particles, Target, temper
 from ..storage import saving
 from .evidence import evidence
@@ -47,10 +48,11 @@ from .link import Link
 logger = logging.getLogger(__name__)
 
 FUNCTIONS, ROUGH_FUNCTIONS = 400, 100  # Drawn from the model: for error bars, and during a run.
+DRAWS, SPREAD_OUT = 4000, 1000  # Behind the table, plots and verdict; and some, far apart.
 COMPARED = 384  # Points from each of some posteriors, on which they are compared.
 MOST_EMULATED = 2e7  # Numbers in an export. Long outputs are emulated at only some of the draws.
 # Keys of its random streams. The gaps are those of the routes and of a study's review.
-_CHAINS, _PARTICLES, _FUNCTIONS, _EVIDENCE, _DATA, _CALIBRATION = 0, 1, 2, 3, 9, 10
+_PARTICLES, _FUNCTIONS, _EVIDENCE, _DATA, _CALIBRATION = 1, 2, 3, 9, 10
 
 
 @dataclass(frozen=True)
@@ -167,8 +169,9 @@ class Posterior:
 
         Args:
             n: The number of draws, over all the chains.
-            sampler: `sampling.Population()`, the default, or `sampling.NUTS()`. If the default
-                chains disagree, they run once more, four or five times as long.
+            sampler: One of `botorch_lfi.sampling`. The default is `Population()`, or for
+                `Predictions` with over 13 parameters `Hamiltonian()`. If its chains disagree,
+                they run once more, three to five times as long.
             seed: Fixes the draws.
         """
         n = as_count(n, "n")
@@ -177,8 +180,11 @@ class Posterior:
         if seed is None:
             self.calls += 1
             seed = derive(self.provenance.seed, self.calls)
-        with threads_for(self.predictor.size), seeded(as_count(seed, "seed", 0)):
-            chains = self._run(n, sampler)
+        if (n, sampler, seed) == (DRAWS, None, derive(self.provenance.seed, 1)):
+            chains = replace(self._chains, draws=self._chains.draws.clone())  # Those of `summary`.
+        else:
+            with threads_for(self.predictor.size), seeded(as_count(seed, "seed", 0)):
+                chains = self._run(n, sampler)
         if not (check := checks.mixed(chains)).passed:
             warnings.warn(str(check), stacklevel=2)
         return self._in_declared_turn(chains)
@@ -209,7 +215,7 @@ class Posterior:
     def nearby(self) -> tuple[Tensor, Tensor]:
         """The evaluations in the posterior, or else the nearest, and their left-out residuals."""
         X, residuals = self.predictor.tested()
-        chosen = self.nearest(self.log_prob(X), 20 + 2 * self.prior.dim)
+        chosen = self.nearest(self.log_prob(X), 20 + 2 * min(self.prior.dim, MOST_INFORMED))
         return X[chosen], residuals[chosen]
 
     @property
@@ -253,14 +259,20 @@ class Posterior:
     @torch.no_grad()
     def density_draws(self) -> DensityDraws:
         """The posteriors of functions drawn from the model, which give the error bars."""
+        drawn = self.replaced(link=self.link.for_error_bars(self))
+        log_drawn = partial(self._log_drawn, drawn.link, FUNCTIONS)
+        if self.target.is_hamiltonian:
+            # Hamiltonian particles are few and alike, and among many parameters their own noise
+            # would pass for the model's.
+            X = self._draws[:: len(self._draws) // SPREAD_OUT]
+            with self.stream(_FUNCTIONS):
+                return self._widened(DensityDraws.on_sample(X, log_drawn(X) - self.log_prob(X)))
         # A drawn function may put its mass where the estimate has none, so half of the points go
         # where it could.
-        drawn = self.replaced(link=self.link.for_error_bars(self))
         upper = self.predictor.target(
             lambda X: self.log_usable_prior(X) + drawn.log_upper_bound(X), self.prior
         )
         size = min(512, int(2**11.5 / len(self.predictor.log_weights) ** 0.5))
-        log_drawn = partial(self._log_drawn, drawn.link, FUNCTIONS)
         with self.stream(_FUNCTIONS):
             densities = DensityDraws.of([self.target, upper], size, self.log_prob, log_drawn)
             return self._widened(densities)
@@ -302,7 +314,7 @@ class Posterior:
         return checks.in_order([*found, checks.mixed(self._chains), *limits, explored])
 
     def checks_on(self, densities: DensityDraws) -> Diagnostics:
-        """All the checks that can find it unreliable. They need no chains."""
+        """All the checks that can find it unreliable."""
         track, draws, claimed = self.provenance.track, self.particles.X, densities.claimed
         with threads_for(self.predictor.size), torch.no_grad():
             found = [
@@ -347,7 +359,8 @@ class Posterior:
         """The verdict, and a table of the estimates with their computational uncertainty."""
         failed = self.provenance.failed
         chances = chances_of(self.prior, self._chains, self.density_draws)
-        summary = Summary.of(self._chains, self.uncertainty(), failed, self.diagnostics(), chances)
+        parts = failed, self.diagnostics(), chances, Informed.of(self._draws, self.prior)
+        summary = Summary.of(self._chains, self.uncertainty(), *parts)
         # An angle's mean lies in the user's turn. Its quantiles stay beside it, past any seam.
         turns = self.prior.unturned().wrap(summary.mean) - summary.mean
         keys = "mean", "mean_interval", "quantiles"
@@ -360,7 +373,8 @@ class Posterior:
 
         Args:
             truth: `d` parameters to mark, or a dict of some.
-            parameters: The names of those to show, in order; by default all.
+            parameters: The names of those to show, in order. By default all, or of over 20, the
+                six that the data inform most.
             labels: Mathtext for the axes, such as `{"rate": r"$\lambda$"}`; or one for each.
         """
         return corner([self.layer()], truth, parameters, labels)
@@ -387,7 +401,7 @@ class Posterior:
 
         Args:
             rename: New names for any of the parameters, such as one that ArviZ cannot hold.
-            chains: Joins the sampler's 256 short chains into so many. ArviZ's plots of traces and
+            chains: Joins the sampler's many short chains into so many. ArviZ's plots of traces and
                 ranks need a few long ones, such as 4.
             predictive: From `Study.predictive`. By default the data are emulated at each draw, if
                 the model is of the outputs.
@@ -415,18 +429,17 @@ class Posterior:
         saving.write(path, record | saving.prior_record(self.prior) | self.provenance.record())
 
     def _run(self, n: int, sampler: Sampler | None) -> Chains:
-        d = self.prior.dim
-        particles = temper(self.target, 2048 if d <= 3 else 4096, steps=4 + d // 2)
-        chains = run_chains(sampler or Population(), self.target, particles, n)
+        particles, first, longer = defaults_for(target := self.target)
+        chains = run_chains(sampler or first, target, particles, n)
         if sampler is None and not checks.mixed(chains).passed:
             logger.info("The chains disagree, so they run again for longer.")
-            chains = run_chains(Population(thinning=40 + 8 * d), self.target, particles, n)
+            chains = run_chains(longer, target, particles, n)
         return chains
 
     @cached_property
     def _chains(self) -> Chains:
-        with self.stream(_CHAINS):
-            return self._run(4000, None)
+        with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 1)):
+            return self._run(DRAWS, None)
 
     @property
     def _draws(self) -> Tensor:

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import torch
 from botorch.models.transforms.input import InputTransform
+from scipy import stats
 from torch import Tensor
 
 from .discrete import Grid
 
 DECADES = 100.0
 TAIL = 5e-4  # The mass that the first box leaves out on an unbounded side.
+FEW = 20  # With more parameters than this, each side leaves out less.
 TINY = 1e-14  # Beyond a pole of `Scales`, which lies outside the support, it stays at this value.
 
 
@@ -68,14 +70,21 @@ class Box(InputTransform):
 
         The `d` booleans mark the parameters that get their `whole` support, on a linear scale.
         """
-        cuts = draws.quantile(draws.new_tensor([TAIL, 1 - TAIL]), dim=0)
+        ordered, d = draws.sort(0).values, draws.shape[-1]
+        cuts, middle = _quantiles(ordered, [TAIL, 1 - TAIL]), _quantiles(ordered, [0.5])
+        if d > FEW:  # A draw must be inside on every side at once.
+            reach = stats.norm.ppf(TAIL * FEW / d) / stats.norm.ppf(TAIL)
+            logs = (middle * (cuts / middle) ** reach).where(
+                support[0] == 0, middle + reach * (cuts - middle)
+            )
+            cuts = logs.clamp(*support)
         near = ((support - cuts).abs() <= cuts[1] - cuts[0]) | whole
         # Zero is no edge on a log scale, which suits a prior on (0, inf) that spans decades.
         near[0] &= ~((support[0] == 0) & support[1].isinf() & spans_decades(cuts))
         limits = torch.where(near, support, cuts)
         box = cls(limits, spans_decades(limits) & ~whole)
         # A heavy tail is cut sooner, or the box would be all but empty.
-        low, high = box.transform(draws).quantile(draws.new_tensor([0.25, 0.75]), dim=0)
+        low, high = _quantiles(box.transform(ordered), [0.25, 0.75])
         reach = box.untransform(torch.stack([low - 10 * (high - low), high + 10 * (high - low)]))
         return cls(torch.where(near, support, reach.clamp(*cuts)), box.logarithmic)
 
@@ -112,6 +121,12 @@ class Box(InputTransform):
         # Zero can be in the support; it lands some way below the box.
         positive = torch.where(self.logarithmic, X.maximum(self.bounds[0] / DECADES), 1.0)
         return torch.where(self.logarithmic, positive.log(), X)
+
+
+def _quantiles(ordered: Tensor, shares: list[float]) -> Tensor:
+    """Of `n x d` values with sorted columns. torch's own function refuses so many."""
+    places = ordered.new_tensor(shares) * (len(ordered) - 1)
+    return ordered[places.long()].lerp(ordered[places.ceil().long()], places.frac()[:, None])
 
 
 @dataclass(frozen=True)

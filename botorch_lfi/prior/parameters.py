@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 from unicodedata import normalize
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Layout, float_type, in_full, is_labelled, same, shown
+from ..data import Axis, Layout, float_type, in_full, is_labelled, same, shown
 from ..inputs import (
     Device,
     as_points,
@@ -27,6 +27,7 @@ class Parameters:
 
     all_names: tuple[str, ...]
     fixed: dict[str, float]
+    arrays: Mapping[str, int] = {}  # The length of each. Its elements are `name[0]`, and so on.
     support: Tensor
     periodic: tuple[str, ...]
     grid: Grid
@@ -36,6 +37,47 @@ class Parameters:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(name for name in self.all_names if name not in self.fixed)
+
+    @property
+    def places(self) -> dict[str, int | slice]:
+        """Where each lone parameter and each array lies among `all_names`, in their order."""
+        owners = {element: name for name in self.arrays for element in self.expanded([name])}
+        places: dict[str, int | slice] = {}
+        for j, name in enumerate(self.all_names):
+            if name in owners:
+                places.setdefault(owners[name], slice(j, j + self.arrays[owners[name]]))
+            else:
+                places[name] = j
+        return places
+
+    def expanded(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The names, with its elements' in the place of each array's."""
+        every = ([f"{n}[{i}]" for i in range(self.arrays.get(n, 0))] or [n] for n in names)
+        return tuple(name for part in every for name in part)
+
+    def by_element(self, settings: Mapping[str, Any], what: str) -> dict[str, Any]:
+        """A setting by name. An array's is one for all its elements, or else one for each.
+
+        A tuple is a `(low, high)` range, of which each end may be either.
+        """
+        found = {}
+        for name, value in settings.items():
+            if name not in self.arrays:
+                found[name] = value
+                continue
+            names = self.expanded([name])
+            ranged = isinstance(value, tuple) and len(value) == 2
+            parts = [
+                x.tolist() if hasattr(x, "tolist") else x for x in (value if ranged else [value])
+            ]
+            parts = [x if isinstance(x, list | tuple) else [x] * len(names) for x in parts]
+            if any(len(part) != len(names) for part in parts):
+                raise ValueError(
+                    f"{what}[{name!r}] is {value!r:.60}, for an array of {len(names)}. Give one "
+                    "value or that many; for a range, a tuple of two such."
+                )
+            found |= dict(zip(names, zip(*parts, strict=True) if ranged else parts[0], strict=True))
+        return found
 
     @property
     def levels(self) -> dict[str, Levels]:
@@ -138,9 +180,10 @@ class Parameters:
 
     def ranges(self, beliefs: Mapping[str, Any], what: str) -> Tensor:
         """`2 x d`, from a value or a `(low, high)` for some parameters; NaN for the others."""
+        beliefs = self.by_element(beliefs, what)
         if unknown := [name for name in beliefs if name not in self.all_names]:
             raise ValueError(
-                f"{what} has the name {unknown[0]!r}. The parameters are {self.names}."
+                f"{what} has the name {unknown[0]!r}. The parameters are {shown(self.names)}."
             )
         ranges = torch.full_like(self.support, math.nan)
         for j, name in enumerate(self.names):
@@ -168,8 +211,12 @@ class Parameters:
         return ranges
 
     def _rename(self, names: tuple[str, ...]) -> None:
-        """With new `names` for all the parameters, or for the free ones."""
+        """With new `names` for all the parameters, or for the free ones. An array may get one."""
         old = self.all_names
+        if self.arrays and len(names) == len(places := self.places):
+            pairs = zip(names, places, strict=True)
+            self.arrays = {new: self.arrays[name] for new, name in pairs if name in self.arrays}
+            names = self.expanded(names)
         named = old if len(names) == len(old) else self.names
         new = dict(zip(old, old, strict=True)) | dict(zip(named, names, strict=False))
         if len(names) != len(named) or len(set(new.values())) != len(old):
@@ -185,11 +232,15 @@ class Parameters:
             tuple(map(new.__getitem__, self.periodic)),
         )
         self.fixed = {new[name]: value for name, value in self.fixed.items()}
+        kept = set(self.all_names)
+        self.arrays = {n: k for n, k in self.arrays.items() if kept >= {*self.expanded([n])}}
 
     def _close(self, periodic: Any) -> None:
         """Joins the two limits of one more parameter, or of several."""
         names = [periodic] if isinstance(periodic, str) or not np.iterable(periodic) else periodic
         width = self.support.diff(dim=0)[0]
+        if any(isinstance(name, str) and name in self.arrays for name in names):
+            names = self.expanded(names)
         for name in names:
             if not isinstance(name, str) or name not in self.names or isinstance(names, Mapping):
                 raise ValueError(f"periodic={periodic!r:.60}. List some of {shown(self.names)}.")
@@ -232,11 +283,21 @@ class Parameters:
                 raise ValueError(f"{what} has shape {cells.shape}. Give each of {shown(names)}.")
             X = dict(zip(names, np.moveaxis(cells, -1, 0), strict=True))
         try:
-            return Layout.of_names(self.all_names).arrange(X, what, readers)
+            return self._layout(()).arrange(X, what, readers)
         except ValueError:
             if not self.fixed:
                 raise
-            return Layout.of_names(self.names).arrange(X, what, readers)
+            return self._layout(self.fixed).arrange(X, what, readers)
+
+    def _layout(self, left_out: Iterable[str]) -> Layout:
+        """Of a point. It matches an array's name, or its elements'."""
+        entries = [name for name in self.places if name not in left_out]
+        flat = Layout.of_names(self.expanded(entries))
+        if not self.arrays:
+            return flat
+        ends = np.cumsum([self.arrays.get(name, 1) for name in entries])
+        parts = tuple(map(Layout, np.split(flat.places, ends[:-1])))
+        return Layout(flat.places, Axis(tuple(entries)), parts, flat.names)
 
 
 def numbered(count: int) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -22,6 +22,7 @@ from ..inputs import (
     as_matrix,
     check_size,
 )
+from ..numerics.objectives import has_gradient
 from ..numerics.seeding import seeded
 from . import angles
 from .blocks import Block, Nested
@@ -30,8 +31,10 @@ from .box import Box
 from .discrete import Grid
 from .parameters import Parameters, numbered
 from .reading import block_of, entries_of, joint_block, require_agreement
+from .whitening import Whitening
 
 PILOT_DRAWS = 2**14
+MOST_SHOWN = 50  # Entries of its text.
 SURPLUS = 1.1  # Draws for each that should be needed, so that a second round is rare.
 EDGE, PRESSING = 0.05, 0.02  # A posterior presses if this outer part of the box has this mass.
 BLURRED = 0.01  # Of the box: a spacing of floats at which told points have lost their places.
@@ -46,6 +49,7 @@ class Prior(Parameters):
             number fixes the parameter; one joint distribution; a posterior; another `Prior`. A
             distribution may be any object with `sample` and `log_prob`, or `rvs` and `logpdf`.
             A discrete distribution, a `range`, a `Choice` or a list of strings is a discrete one.
+            An entry whose draws are vectors is an array, with the parameters `name[0]`, ...
         bounds: Limits that truncate the prior: a dict of `(low, high)` for any of the parameters,
             a pair for each, or `2 x d`. They may be infinite, or `None`.
         names: The parameters' names; by default a dict's keys, or `theta1`, `theta2`, ...
@@ -58,6 +62,7 @@ class Prior(Parameters):
         names: Of the `d` parameters that are not fixed.
         fixed: The values of the others, by name.
         all_names: Of both kinds, in the order in which a simulator gets them.
+        arrays: The length of each array, by its name.
         support: `2 x d` limits outside which there is no mass, perhaps infinite. A discrete
             parameter's lie half a step beyond its values.
 
@@ -73,6 +78,8 @@ class Prior(Parameters):
     log_weight: Callable[[Tensor], Tensor] | None = None
     acceptance: float  # The share of `surveyed` draws that the bounds and constraints allow.
     surveyed: int
+    whitening: Whitening
+    smooth: bool  # Whether torch has the gradient of its density.
 
     def __init__(
         self,
@@ -113,7 +120,10 @@ class Prior(Parameters):
                 name in self.periodic
             )
             parts[name] = f"in {self.levels.get(name, ends)}"
-        return f"Prior({', '.join(f'{name} {parts[name]}' for name in self.all_names)})"
+        parts |= {name: f"of length {length}" for name, length in self.arrays.items()}
+        texts = [f"{name} {parts[name]}" for name in self.places]
+        more = f", and {len(texts) - MOST_SHOWN} more" * (len(texts) > MOST_SHOWN)
+        return f"Prior({', '.join(texts[:MOST_SHOWN])}{more})"
 
     @property
     def bounds(self) -> Tensor:
@@ -189,7 +199,8 @@ class Prior(Parameters):
         tensors = {k: x.to(device) for k, x in vars(self).items() if isinstance(x, Tensor)}
         blocks, box = [b.to(device) for b in self.blocks], copy.deepcopy(self.box).to(device)
         weight = self.log_weight and partial(_at_home, self.log_weight, self.device)
-        return self.replaced(blocks=blocks, box=box, log_weight=weight, **tensors)
+        parts = {"blocks": blocks, "box": box, "whitening": self.whitening.to(device)}
+        return self.replaced(log_weight=weight, **parts, **tensors)
 
     def weighted(self, log_weight: Callable[[Tensor], Tensor]) -> Prior:
         """A copy whose density, but not its draws, is multiplied by `exp(log_weight)`."""
@@ -280,10 +291,14 @@ class Prior(Parameters):
 
     def _assemble(self, spec: Any, names: tuple[str, ...] | None) -> None:
         """Reads the entries. If `names` are the keys of a dict, the parameters take their order."""
-        self.blocks, self.fixed, self.periodic = [], {}, ()
+        self.blocks, self.fixed, self.periodic, self.arrays = [], {}, (), {}
         if layout := _layout_of(spec):
             self._add("", spec, layout.names)
-            self.all_names, self.periodic = layout.names, layout.periodic
+            self.all_names, self.periodic, self.arrays = (
+                layout.names,
+                layout.periodic,
+                layout.arrays,
+            )
         elif (entries := entries_of(spec)) is None:
             self._add("", spec, ())
             self.all_names = numbered(sum(block.support.shape[-1] for block in self.blocks))
@@ -292,12 +307,14 @@ class Prior(Parameters):
                 entries = dict(zip(_names_of(entries, names), entries, strict=True))
             elif names is not None and sorted(names) == sorted(entries):
                 entries = {name: entries[name] for name in names}
-            self.all_names = tuple(entries)
             for name, entry in entries.items():
-                self._add(name, entry, self.all_names)
+                self._add(name, entry, tuple(entries))
                 if len(self.blocks) > MOST_PARAMETERS:
                     break
-        check_size(0, len(self.names))
+            self.all_names = self.expanded(entries)
+            for name in {*entries} & {*self.expanded(self.arrays)}:
+                raise ValueError(f"The prior has {name!r} alone and in an array. Rename one.")
+        check_size(0, len(self.names), MOST_PARAMETERS)
         if not self.blocks:
             fault = f"fixes every parameter: {self.fixed!r:.80}" if self.fixed else "is empty"
             raise ValueError(f"The prior {fault}. Give a distribution, or a (low, high) tuple.")
@@ -325,16 +342,14 @@ class Prior(Parameters):
             block = block_of(entry, repr(name)) if name else joint_block(entry)
         if not isinstance(block, Block):
             self.fixed[name] = block
-        elif name and (k := block.support.shape[-1]) != 1:
-            raise ValueError(
-                f"The prior of {name!r} has {k} dimensions. List one scalar distribution for each "
-                "parameter, or pass one joint distribution by itself."
-            )
-        else:
-            self.blocks.append(block)
+            return
+        self.blocks.append(block)
+        if name and (length := block.support.shape[-1]) > 1:
+            self.arrays = {**self.arrays, name: length}
 
     def _truncate(self, bounds: Any) -> None:
         """`bounds` may be for the free parameters, or for all."""
+        bounds = self.by_element(bounds, "bounds") if isinstance(bounds, Mapping) else bounds
         read = partial(as_bounds, bounds, device=self.device)
         try:
             limits = read(self.dim, names=self.names)
@@ -384,6 +399,10 @@ class Prior(Parameters):
         uneven = X.new_tensor([own is not None for own in self.grid.uneven.levels]) > 0
         box = Box.of_prior(X, self.support, (self._periods > 0) | uneven)
         self._set_box(box.bounds, box.logarithmic)
+        sizes = [block.support.shape[-1] for block in self.blocks]
+        self.whitening = Whitening.of(X, self.support, self.grid.widths(X[0]) > 0, sizes)
+        columns = zip(self.blocks, self._at_home(X[:8]).split(sizes, -1), strict=True)
+        self.smooth = all(any(b.levels) or has_gradient(b.log_prob, x) for b, x in columns)
         if self.log_weight is None and not all(block.trusted for block in self.blocks):
 
             def evenly(X: Tensor) -> Tensor:
@@ -401,7 +420,9 @@ class Prior(Parameters):
         self._interior = nudged.nextafter(self.support.flip(0))
 
     def _moved_to(self, support: Tensor, home: Tensor | None) -> Prior:
-        moved = self.replaced(support=support, _home=home)
+        moved = self.replaced(
+            support=support, _home=home, whitening=self.whitening.shifted(support)
+        )
         moved._set_box(support.where(self._periods > 0, self.box.bounds), self.box.logarithmic)
         return moved
 

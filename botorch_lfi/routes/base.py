@@ -19,7 +19,7 @@ from ..design.base import Design, Rule
 from ..design.rules import check_rule
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.verdict import Check
-from ..inputs import check_size
+from ..inputs import MOST_FITTED, check_size
 from ..models.building import build_model, check_options
 from ..models.contract import Fit
 from ..models.schedule import fitted, restored
@@ -85,6 +85,7 @@ class Method(ABC):
     ragged = False
     nuisance: tuple[str, ...] = ()
     models_outputs = False
+    most_parameters = MOST_FITTED
     pieces: tuple[type, ...] = ()
 
     def __init__(
@@ -138,7 +139,7 @@ class Method(ABC):
 
     def check(self, prior: Prior) -> None:
         """Refuses misspelt options, and more parameters than the models can take."""
-        check_size(0, prior.dim)
+        check_size(0, prior.dim, self.most_parameters)
         for piece in (self.model, self.acquisition, *getattr(self.design, "rules", ())):
             check_options(piece)
 

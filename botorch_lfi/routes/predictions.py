@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from botorch.models.model import Model
@@ -22,7 +22,7 @@ from ..diagnostics.calibration import MOST, held_out
 from ..diagnostics.checks import CONTRADICTS, SLIGHT, climbed, failing
 from ..diagnostics.predictive import Predictive
 from ..diagnostics.verdict import Check
-from ..inputs import check_length
+from ..inputs import MOST_PARAMETERS, check_length
 from ..measurement.errors import as_names, measurement, require_one_error_model, simulated_columns
 from ..measurement.laws import UnknownError
 from ..measurement.user import Likelihood, UserLikelihood
@@ -42,6 +42,7 @@ __all__ = ["PredictionPosterior", "Predictions"]
 # dimension in the wrong place fails to broadcast.
 TRIALS = 13
 LEVELS_AT_ONCE = 256  # Each needs a whole prediction.
+MOST_INITIAL = 40  # Runs from the prior. With many parameters, later runs give the slope better.
 _REPLICATES, _LEVELS = 6, 7  # Keys of random streams.
 
 
@@ -64,7 +65,7 @@ class Predictions(Method):
     """
 
     pieces = PredictionGP, IMIQR, EIV, MaxIQR, MaxV, Tempered
-    impossible, models_outputs = math.inf, True
+    impossible, models_outputs, most_parameters = math.inf, True, MOST_PARAMETERS
     observation: Observation
 
     def __init__(
@@ -98,7 +99,7 @@ class Predictions(Method):
 
     def initial_size(self, dim: int) -> int:
         # Outputs are close to linear, so little more than a slope is needed to begin.
-        return 2 * max(dim - len(self.nuisance), 1) + 4
+        return min(2 * max(dim - len(self.nuisance), 1) + 4, MOST_INITIAL)
 
     def check(self, prior: Prior) -> None:
         super().check(prior)
@@ -198,12 +199,11 @@ class Measured(Link):
     ) -> Tensor:
         heights = posterior.log_prob(X).maximum(earlier.log_prob(X))
         chosen = posterior.nearest(heights, FEWEST_FORECASTS)
-        X, forecast = X[chosen], earlier.predictor.at(X[chosen])
+        forecasts, sds = cast(ImpliedPredictor, earlier.predictor).forecast(X := X[chosen])
         # Below the edge, it only matters that the value and its forecast are both low.
         values, log_prior = self.implied.link(Y[chosen], X), posterior.log_usable_prior(X)
         floor = posterior.edge.minimum((values + log_prior).median()) - log_prior
-        errors = values.maximum(floor) - forecast.mean[0].maximum(floor)
-        sds = (forecast.variance + forecast.noise)[0].sqrt()
+        errors = values.maximum(floor) - forecasts.maximum(floor)
         return torch.stack([errors, sds])[:, errors.isfinite()]
 
     def contradicted_by(

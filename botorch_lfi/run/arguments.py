@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data import shown
+
 SEEDS = 2**31  # A `seed` argument is below this, so that a C or Fortran integer holds it.
 
 
@@ -19,14 +21,14 @@ class Arguments:
     """Turns a call's point and its seed into what the simulator takes.
 
     Attributes:
-        names: Of all the parameters, in the prior's order.
+        places: Of each parameter or array in a point, in the prior's order.
         meanings: For some of them, what each number stands for. One that is not listed is an `int`.
         extras: Which of `rng`, a generator, and `seed`, a whole number, the simulator gets.
         named: The parameters that it takes by name; `None` if it takes one array.
         positional: Those among them that it takes only by position.
     """
 
-    names: tuple[str, ...]
+    places: Mapping[str, int | slice]
     meanings: Mapping[str, Mapping[float, Any]]
     extras: tuple[str, ...] = ()
     named: tuple[str, ...] | None = None
@@ -36,14 +38,14 @@ class Arguments:
     def of(
         cls,
         function: Callable[..., Any],
-        names: Sequence[str],
+        places: Mapping[str, int | slice],
         meanings: Mapping[str, Mapping[float, Any]],
         nuisance: Sequence[str] = (),
     ) -> Arguments:
         """Reads the function's signature. One that takes names may leave out the `nuisance`."""
         if not callable(function):
             raise TypeError(f"simulator={function!r:.60}. Pass a function of theta.")
-        by_array = cls(tuple(names), dict(meanings))
+        by_array, names = cls(dict(places), dict(meanings)), tuple(places)
         try:
             signature = inspect.signature(function)
             outer = inspect.signature(function, follow_wrapped=False)
@@ -82,7 +84,7 @@ class Arguments:
         if wrapped:
             return decorated
         raise TypeError(
-            f"The simulator takes {signature}, and the prior has the parameters {list(names)}: "
+            f"The simulator takes {signature}, and the prior has the parameters {shown(names)}: "
             f"{misfit}. Give it one argument for all of them, theta, or one for each by its name. "
             "Bind any other with functools.partial."
         )
@@ -91,10 +93,10 @@ class Arguments:
         """The positional and the named arguments, from one point or from a row for each."""
         offers = {"rng": np.random.default_rng(seed), "seed": seed % SEEDS}
         extras = {name: offers[name] for name in self.extras}
-        values: dict[str, Any] = dict(zip(self.names, theta.T.copy(), strict=True))
+        values: dict[str, Any] = {name: theta.T[j].T.copy() for name, j in self.places.items()}
         cells, numeric = theta.astype(object), True
         for name, meanings in self.meanings.items():
-            column = cells.reshape(-1, len(self.names))[:, self.names.index(name)]
+            column = cells.reshape(-1, theta.shape[-1])[:, self.places[name]]
             for k, number in enumerate(column):
                 column[k] = meanings.get(number, int(number))
             numbers = all(isinstance(value, Real) for value in meanings.values())
@@ -107,7 +109,7 @@ class Arguments:
 
     def __str__(self) -> str:
         how = "as one NumPy array" if self.named is None else "by name"
-        return f"It gets {', '.join(self.named or self.names)} {how}."
+        return f"It gets {', '.join(self.named or self.places)} {how}."
 
 
 def _misfit(signature: Signature, positional: Sequence[str], named: Iterable[str]) -> str:

@@ -44,7 +44,8 @@ class Program:
     """A simulator that runs a program, once for each call, in a new scratch folder.
 
     `{name}` in the arguments and templates stands for a parameter, and `{seed}` for a whole number
-    that is new in each call. `{name:12.5e}` gives it a format. No shell is involved.
+    that is new in each call. `{name:12.5e}` gives it a format. An array's elements are written with
+    spaces between them. No shell is involved.
 
     A call fails if the program's exit status is not 0, or its output cannot be read. Its folder is
     then kept, and the failure's message has the folder and the end of the error output.
@@ -286,6 +287,8 @@ def _text(name: str, value: Any, spec: str) -> str:
         if spec:
             raise TypeError(f"The program got {name}={value!r:.60}, so write {{{name}}} alone.")
         return os.fspath(value)
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == float:
+        return " ".join(_text(name, element, spec) for element in value)
     try:
         number = int(value) if isinstance(value, Integral) else float(value)
     except (TypeError, ValueError):

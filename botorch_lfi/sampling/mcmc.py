@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import pyro.infer
@@ -13,9 +13,11 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ..data import shown
 from ..inputs import as_count, optional
+from .hamiltonian import MOST_LEAPS, Leapfrog
 from .moves import CYCLE, LogDensity, Moves, accepts
-from .smc import Particles, Target
+from .smc import WALKERS, Particles, Target, temper
 
 LEAST_DRAWS = 16  # Of each chain, for R-hat and the effective sample size to mean something.
 EM_ITERATIONS = 12  # One mixture serves all the chains' steps, so it repays a close fit.
@@ -23,6 +25,7 @@ EM_ITERATIONS = 12  # One mixture serves all the chains' steps, so it repays a c
 THINNING, THINNING_PER_PARAMETER = 8, 2
 TRIAL_CHAINS = 512  # So many show a correlation to within 0.05.
 FORGOTTEN = 0.1  # The correlation with their starts at which chains have made a new draw.
+MOVED = 0.75  # The same after one Hamiltonian path, which three chains in ten reject.
 
 
 @dataclass(frozen=True)
@@ -34,32 +37,41 @@ class Chains:
         r_hat: `d` rank-normalised split R-hat values; near 1 if the chains agree.
         ess: `d` effective sample sizes, of all the chains together.
         names: The parameters.
+        arrays: Where each array's elements lie among them.
     """
 
     draws: Tensor
     r_hat: Tensor
     ess: Tensor
     names: tuple[str, ...]
+    arrays: Mapping[str, slice] = field(default_factory=dict)
 
     def to_arviz(self, *, rename: Mapping[str, str] | None = None) -> Any:
-        """ArviZ's container, with a `chain x draw` variable for each parameter.
+        """ArviZ's container, with a `chain x draw` variable for each parameter or array.
 
         Args:
             rename: New names for any of the parameters, such as one that ArviZ cannot hold.
         """
         arviz, rename = optional("arviz", "export"), rename or {}
         newer = int(arviz.__version__.split(".")[0]) >= 1
-        names = [rename.get(name, name) for name in self.names]
-        if len(set(names)) < len(names) or not set(rename) <= set(self.names):
-            raise ValueError(f"rename={rename}. Give different names to some of {self.names}.")
-        for old, name in zip(self.names, names, strict=True):
+        places: dict[str, int | slice] = {name: j for j, name in enumerate(self.names)}
+        for name in (name for rows in self.arrays.values() for name in self.names[rows]):
+            del places[name]
+        places |= self.arrays
+        names = [rename.get(name, name) for name in places]
+        if len(set(names)) < len(names) or not set(rename) <= set(places):
+            raise ValueError(
+                f"rename={rename}. Give different names to some of {shown([*places])}."
+            )
+        for old, name in zip(places, names, strict=True):
             # Its axes would silently take the variable's place; and in its trees, "/" is a path.
             if name in ("chain", "draw") or (newer and "/" in name):
                 remedy = {**rename, old: name.replace("/", "_") + "_" * ("/" not in name)}
                 raise ValueError(
                     f"ArviZ cannot hold a parameter named {name!r}. Pass rename={remedy}."
                 )
-        variables = dict(zip(names, self.draws.movedim(-1, 0).cpu().numpy(), strict=True))
+        draws = self.draws.cpu().numpy()
+        variables = {name: draws[..., j] for name, j in zip(names, places.values(), strict=True)}
         with warnings.catch_warnings():
             # It takes many short chains, which is what a population is, for swapped axes.
             warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
@@ -77,6 +89,15 @@ class Sampler(Protocol):
         """`chains x length x d` points of the unit cube."""
 
 
+def defaults_for(target: Target) -> tuple[Particles, Sampler, Sampler]:
+    """The particles from which chains start, the default sampler, and one that runs for longer."""
+    if target.is_hamiltonian:
+        return temper(target, WALKERS, CYCLE), Hamiltonian(), Hamiltonian(thinning=3)
+    d = target.prior.dim
+    particles = temper(target, 2048 if d <= 3 else 4096, steps=4 + d // 2)
+    return particles, Population(), Population(thinning=40 + 8 * d)
+
+
 def run_chains(sampler: Sampler, target: Target, particles: Particles, n: int) -> Chains:
     """At least `n` draws over all the chains."""
     U = sampler.run(target, particles, max(math.ceil(n / sampler.chains), LEAST_DRAWS))
@@ -84,7 +105,10 @@ def run_chains(sampler: Sampler, target: Target, particles: Particles, n: int) -
     ranks = U.flatten(0, 1).argsort(dim=0, stable=True).argsort(dim=0).to(U)
     scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).reshape(U.shape)
     r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
-    return Chains(target.cube.untransform(U), r_hat, ess, target.prior.names)
+    prior, arrays = target.prior, {}
+    for name, size in prior.arrays.items():
+        arrays[name] = slice(first := prior.names.index(f"{name}[0]"), first + size)
+    return Chains(target.cube.untransform(U), r_hat, ess, prior.names, arrays)
 
 
 @dataclass(frozen=True)
@@ -152,6 +176,82 @@ class PopulationKernel(MCMCKernel):
             U, log_p = torch.where(moved[:, None], new, U), torch.where(moved, new_p, log_p)
             self._steps += 1
         return {"U": U}
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """Hamiltonian chains that move together as one batch, for `Predictions` with many parameters.
+
+    Each stays in the mode of its start. Metropolis moves between the paths change any discrete
+    parameters. On another route, or for a density with no gradient, it is `Population`.
+
+    Args:
+        chains: The number of chains.
+        warmup: Paths that tune the step and the mass matrix, and are discarded.
+        thinning: Paths from one draw to the next.
+    """
+
+    chains: int = 20
+    warmup: int = 10
+    thinning: int = 1
+
+    def __post_init__(self) -> None:
+        Population(self.chains, self.warmup, self.thinning)
+
+    @torch.no_grad()
+    def run(self, target: Target, particles: Particles, length: int) -> Tensor:
+        if not target.smooth:
+            return Population(self.chains).run(target, particles, length)
+        whitening, leapfrog = target.prior.whitening, Leapfrog(target.log_density, target.prior)
+        kernel = HamiltonianKernel(leapfrog, W := whitening.whitened(particles.X), self.thinning)
+        W = kernel.tuned(W[: max(WALKERS, self.chains)], self.warmup)
+        W = drive(kernel, W[torch.arange(self.chains, device=W.device) % len(W)], length, 0)
+        X = whitening.points(W.flatten(0, 1))[0].view(W.shape)
+        return target.cube.transform(X).transpose(0, 1)
+
+
+class HamiltonianKernel(MCMCKernel):
+    """A pyro kernel whose state, `{"U": chains x d}`, is all the chains in whitened coordinates.
+
+    Args:
+        leapfrog: Its moves.
+        population: `n x d` approximate draws, for the moves of discrete parameters.
+        thinning: Paths from one draw to the next.
+    """
+
+    initial_params: Any = None
+
+    def __init__(self, leapfrog: Leapfrog, population: Tensor, thinning: int) -> None:
+        self.leapfrog, self.population, self.thinning = leapfrog, population, thinning
+
+    def tuned(self, W: Tensor, paths: int) -> Tensor:
+        """Tunes the moves on `m x d` approximate draws, and gives where they end.
+
+        The mass matrix comes first, then the step, and then the length that moves every parameter.
+        """
+        leapfrog, seen = self.leapfrog, [W]
+        leapfrog.probe(walkers := leapfrog.at(W))
+        for _ in range(paths // 2):
+            seen.append((walkers := leapfrog.move(walkers)).W)
+            leapfrog.learn()
+        leapfrog.balance(torch.cat(seen))
+        for _ in range(paths - paths // 2):
+            walkers = leapfrog.move(walkers)
+            leapfrog.tune_step()
+        while leapfrog.leaps < MOST_LEAPS:
+            before, walkers = walkers, leapfrog.move(walkers)
+            if leapfrog.correlation(before, walkers) < MOVED:
+                break
+            leapfrog.length *= 2
+        return walkers.W
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._walkers = self.leapfrog.at(self.initial_params["U"])
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        for _ in range(self.thinning):
+            self._walkers = self.leapfrog.hop(self.leapfrog.move(self._walkers), self.population)
+        return {"U": self._walkers.W}
 
 
 @dataclass(frozen=True)

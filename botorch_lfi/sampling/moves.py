@@ -42,19 +42,22 @@ class Moves:
 
     def propose(self, U: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """`n x d` proposals, and the `n` log ratios q(U | proposal) / q(proposal | U)."""
-        n, d = U.shape
-        size, share = torch.rand(2, n, 1, dtype=U.dtype, device=U.device)
-        if step % CYCLE < CYCLE - 1:
-            proposal, log_prob = self.mixture.nudge(U, (NUDGE_RANGE ** (FRESH - size)).clamp_max(1))
-            return proposal, log_prob - self.mixture.log_prob(proposal)
-        a, b = self.population[torch.randint(len(self.population), (2, n), device=U.device)]
-        # Half of the moves change only some coordinates, which suits many dimensions.
-        chosen = torch.rand_like(U)
-        mask = (chosen < 2 * share) | (chosen == chosen.amin(-1, keepdim=True))
-        factor = (GAUSSIAN_STEP / math.sqrt(2 * d) * DIFFERENCE_RANGE ** (LONGER - size)).clamp_max(
-            1
-        )
-        return U + mask * factor * (a - b), torch.zeros_like(U[:, 0])
+        if step % CYCLE == CYCLE - 1:
+            return U + differences(self.population, *U.shape), torch.zeros_like(U[:, 0])
+        size = NUDGE_RANGE ** (FRESH - torch.rand_like(U[:, :1]))
+        proposal, log_prob = self.mixture.nudge(U, size.clamp_max(1))
+        return proposal, log_prob - self.mixture.log_prob(proposal)
+
+
+def differences(population: Tensor, n: int, dim: int) -> Tensor:
+    """`n x d` steps of differential evolution, of sizes that suit `dim` moving parameters."""
+    a, b = population[torch.randint(len(population), (2, n), device=population.device)]
+    size, share = torch.rand(2, n, 1, dtype=a.dtype, device=a.device)
+    # Half of the moves change only some coordinates, which suits many dimensions.
+    chosen = torch.rand_like(a)
+    mask = (chosen < 2 * share) | (chosen == chosen.amin(-1, keepdim=True))
+    factor = GAUSSIAN_STEP / math.sqrt(2 * dim) * DIFFERENCE_RANGE ** (LONGER - size)
+    return mask * factor.clamp_max(1) * (a - b)
 
 
 def accepts(log_ratio: Tensor) -> Tensor:

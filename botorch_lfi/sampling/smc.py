@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..prior import Prior
 from ..prior.box import Box, ScaledBox
+from .hamiltonian import Leapfrog
 from .mixture import NEGLIGIBLE, Mixture
-from .moves import LogDensity, Moves, accepts
+from .moves import CYCLE, LogDensity, Moves, accepts
 
 MAX_STAGES = 100  # Each narrows the particles by a fair factor, so more would pass float64's reach.
 EFFECTIVE = 0.4  # The share that a stage keeps. The usual half costs more stages, each with moves.
@@ -28,6 +29,14 @@ PRIOR_DRAWS = 256  # They give the prior's spread to within 5%.
 # Weights beside all the anchors': the prior is a fallback, and a frame's modes the best guess.
 PRIOR_WEIGHT, GUESS_WEIGHT = 1 / 4, 3
 
+# A start from the evaluations: the share of them that is effective, the moves that bring them to
+# the target at a higher temperature, and the stages that cool it.
+BEST_SHARE, SETTLING, COOLING = 0.15, 3, 3
+WALKERS = 128  # Their later moves give any more particles.
+# With up to so many parameters, a few hundred particles can support a mixture of Gaussians. Its
+# moves need no gradient and hop between modes, so they are quicker and surer than Hamiltonian ones.
+MOST_MIXED = 13
+
 
 @dataclass(frozen=True)
 class Target:
@@ -39,6 +48,7 @@ class Target:
         anchors: `m x d` points near which the mass may be: the evaluations.
         scaled: The box on the scales of a model's frame, if it has one.
         guesses: The `k x d` means and `k x d x d` covariances of that frame's modes, in `cube`.
+        smooth: Whether it has a gradient, and its anchors are draws from densities much like it.
     """
 
     log_density: LogDensity
@@ -46,11 +56,17 @@ class Target:
     anchors: Tensor
     scaled: ScaledBox | None = None
     guesses: tuple[Tensor, Tensor] | None = None
+    smooth: bool = False
 
     @property
     def cube(self) -> Box | ScaledBox:
         """The map from the box to the unit cube in which samplers move."""
         return self.scaled or self.prior.box
+
+    @property
+    def is_hamiltonian(self) -> bool:
+        """Whether particles start from its anchors, and move along its gradient."""
+        return self.smooth and self.prior.dim > MOST_MIXED
 
     def __call__(self, U: Tensor) -> Tensor:
         """The log density of `n x d` points of the unit cube; -inf outside it."""
@@ -84,6 +100,8 @@ def temper(target: Target, size: int, steps: int) -> Particles:
         size: The number of particles.
         steps: Metropolis steps after each resampling.
     """
+    if target.is_hamiltonian:
+        return _from_anchors(target, size)
     return _carry(target, _Start(target), size, steps, [])
 
 
@@ -136,6 +154,32 @@ def _carry(
     return Particles(U, target.cube.untransform(U), log_mass)
 
 
+def _from_anchors(target: Target, size: int) -> Particles:
+    """Hamiltonian moves from the best anchors, along N(0, I)^(1-b) p^b in whitened coordinates.
+
+    Only the last few stages are needed. Their weights remove the particles in modes that lie low.
+    """
+    prior, leapfrog = target.prior, Leapfrog(target.log_density, target.prior)
+    count, W = min(size, WALKERS), prior.whitening.whitened(prior.grid.dithered(target.anchors))
+    if not (values := leapfrog.values(W)).isfinite().any():
+        return _carry(target, _Start(target), size, CYCLE, [])
+    walkers = leapfrog.at(W[resample(_next_rise(values, 1.0, BEST_SHARE) * values, count)])
+    leapfrog.probe(walkers)
+    # The log density's sd is root(k / 2) / b in k directions, so each stage keeps about 3 / 4.
+    factor, found = 1 + math.sqrt(0.5 / max(leapfrog.informed, 0.5)), []
+    for stage in range(1 - SETTLING, COOLING + 1 + math.ceil(size / count)):
+        beta = factor ** (min(max(stage, 0), COOLING) - COOLING)
+        if 0 < stage <= COOLING:
+            walkers = walkers[resample((beta - leapfrog.beta) * walkers.values, count)]
+        leapfrog.beta = beta
+        walkers = leapfrog.hop(leapfrog.move(walkers), walkers.W)
+        leapfrog.learn()
+        if stage > COOLING:
+            found.append(walkers.W)
+    X = prior.whitening.points(torch.cat(found[::-1])[:size])[0]
+    return Particles(target.cube.transform(X), X, leapfrog.log_mass(walkers))
+
+
 def resample(log_weights: Tensor, n: int) -> Tensor:
     """`n` indices by systematic resampling, in random order."""
     cumulative = log_weights.softmax(0).cumsum(0)
@@ -143,14 +187,14 @@ def resample(log_weights: Tensor, n: int) -> Tensor:
     return torch.searchsorted(cumulative, ranks / n * cumulative[-1]).clamp_max(len(cumulative) - 1)
 
 
-def _next_rise(log_ratio: Tensor, left: float) -> float:
+def _next_rise(log_ratio: Tensor, left: float, share: float = EFFECTIVE) -> float:
     """The largest rise in temperature that leaves enough of the live particles effective."""
     rises = left * torch.logspace(
         -RISE_DECADES, 0, RISES, dtype=log_ratio.dtype, device=log_ratio.device
     )
     weights = (rises[:, None] * (log_ratio - log_ratio.max())).clamp_min(NEGLIGIBLE).exp()
     effective = weights.sum(1).square() / weights.square().sum(1)
-    enough = effective >= EFFECTIVE * effective[0]
+    enough = effective >= share * effective[0]
     return float((rises * enough).max())
 
 

@@ -24,7 +24,7 @@ def upgraded(record: Record) -> Record:
         record = record | {"model": _model_from_2(record["model"])}
     if record["version"] < 4:
         # Its data have no `groups`, and so one error level; its model took a choice's own spacing.
-        record = record | {"even": False}
+        record = record | {"even": False, "model": _model_from_3(record["model"])}
     return record | {"version": 4}
 
 
@@ -57,6 +57,29 @@ def _model_from_2(model: Record) -> Record:
     for name in ("box.bounds", "box.logarithmic"):
         state.setdefault(f"frame.{name}", state[name])
     return model | {"state": state, "partial": True}
+
+
+def _model_from_3(model: Record) -> Record:
+    """A `PredictionGP` widened no likelihood, and its kernel had no curves and a fitted metric."""
+    if not {"bends", "log_nugget"} <= (state := dict(model["state"])).keys():
+        return model
+    state["doubt"] = _tensor(0.0)
+    for stem in ("covar_module.", "covar_module.base_kernel."):
+        if f"{stem}tilt" not in state:
+            continue
+        tilt, logs = (_array(state.pop(stem + name)) for name in ("tilt", "raw_lengthscale"))
+        metric, d = (np.eye(len(tilt)) + tilt) / np.exp(logs).T, len(tilt)
+        parts = {"metric": metric, "plane": metric, "shares": np.zeros(d), "raw_lengthscale": [[0]]}
+        state |= {stem + name: _tensor(value) for name, value in parts.items()}
+    return model | {"state": state, "partial": True}
+
+
+def _array(stored: Record) -> np.ndarray:
+    return np.reshape(stored["tensor"], stored["shape"])
+
+
+def _tensor(value: Any) -> Record:
+    return {"tensor": np.ravel(value).tolist(), "shape": list(np.shape(value)), "boolean": False}
 
 
 def _with_moments(state: Record) -> Record:

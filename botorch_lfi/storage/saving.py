@@ -64,6 +64,7 @@ def prior_record(prior: Prior) -> dict[str, Any]:
         "prior": recipes,
         "names": prior.names,
         "all_names": prior.all_names,
+        "arrays": list(prior.arrays.items()),
         "fixed": list(prior.fixed.items()),
         "periodic": prior.periodic,
         "even": prior.grid.even,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..diagnostics.uncertainty import DensityDraws
 from ..diagnostics.verdict import Check
+from ..inputs import MOST_INFORMED
 from ..posteriors.posterior import Posterior
 from ..routes.base import Method
 from ..storage.ledger import TASKS, Event, Ledger
@@ -112,7 +113,7 @@ def settled(
     fresh += [last] if last and last != before else []
     cue = next((float(m["uncertainty"]) for m in fresh if is_about(m, method)), math.inf)
     chosen = sum(len(batch["proposals"]) for batch in ledger.batches if "step" in batch)
-    if not cue < tolerance or chosen < TRIAL * ledger.dim:
+    if not cue < tolerance or chosen < TRIAL * min(ledger.dim, MOST_INFORMED):
         return False
     densities = (posterior := latest()).density_draws
     if not (posterior.provenance.track.held_out and densities.relative < tolerance):

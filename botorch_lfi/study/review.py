@@ -16,6 +16,7 @@ from ..diagnostics.checks import changed, climbed
 from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import DensityDraws, in_sds
 from ..diagnostics.verdict import Check
+from ..inputs import MOST_INFORMED
 from ..models.contract import Fit, focus_of
 from ..models.regions.modes import least_core
 from ..numerics.seeding import derive, seeded
@@ -76,7 +77,8 @@ def _tested(
     posterior: Posterior, heights: Tensor, results: Results, ledger: Ledger, method: Method
 ) -> TrackRecord:
     """How the model from before the latest evaluations in the posterior did on those since."""
-    inside = posterior.nearest(heights, least_core(posterior.prior.dim)).sort().values.tolist()
+    least = least_core(min(posterior.prior.dim, MOST_INFORMED))
+    inside = posterior.nearest(heights, least).sort().values.tolist()
     size, fit = _state_before(
         inside[-max(int(HELD_OUT * len(inside)), FEWEST) :][0], results, ledger
     )

@@ -166,7 +166,7 @@ class Study:
             progress: Whether to show a progress bar.
         """
         budget, q, ledger = as_count(budget, "budget"), _as_batch(q, "q"), self.ledger
-        check_size(budget, self.prior.dim)
+        check_size(budget)
         if tolerance is not None and not 0 < tolerance < math.inf:
             raise ValueError(
                 f"tolerance={tolerance}. Pass a positive number, such as 0.1, or None."
@@ -213,7 +213,7 @@ class Study:
         with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as pool:
             with self.journal.writing():
                 if (more := n - len(replications.ids())) > 0:
-                    check_size(len(ledger.evaluations) + more, self.prior.dim)
+                    check_size(len(ledger.evaluations) + more)
                     self.journal.append([replications.batch(more)])
             budget, done = len(ledger.evaluations), len(ledger.finished())
             with tqdm(total=budget, initial=done, unit="eval", disable=not progress) as bar:
@@ -343,10 +343,10 @@ class Study:
         return optional("pandas", "export").DataFrame(columns)
 
     def _simulator(self, function: Callable[..., Any]) -> Simulator:
-        names, nuisance = self.prior.all_names, self.method.nuisance
+        places, nuisance = self.prior.places, self.method.nuisance
         if isinstance(function, Program):
-            function.check_names(names, nuisance)
-        arguments = Arguments.of(function, names, self.prior.meanings, nuisance)
+            function.check_names(list(places), nuisance)
+        arguments = Arguments.of(function, places, self.prior.meanings, nuisance)
         return Simulator(function, arguments, self.planner.outputs)
 
     @contextmanager

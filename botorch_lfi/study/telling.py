@@ -145,4 +145,4 @@ def _require_room(ledger: Ledger, new: list[Rows]) -> None:
     """Refuses more results than a model can use."""
     every: list[Rows] = [*(list(e.outputs.values()) for e in ledger.finished().values()), *new]
     if len(every) > MOST_POINTS:
-        check_size(sum(any(np.isfinite(row).any() for row in rows) for rows in every), ledger.dim)
+        check_size(sum(any(np.isfinite(row).any() for row in rows) for rows in every))

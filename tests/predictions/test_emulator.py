@@ -8,8 +8,10 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import GenericMCObjective, qKnowledgeGradient
 from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
@@ -23,10 +25,19 @@ NEW = torch.tensor([[1.9, 0.65], [2.1, 0.8], [2.3, 0.7]], dtype=torch.float64)
 @torch.no_grad()
 def test_the_outputs_against_a_dense_gp(emulator):
     predictor, kernel, n = emulator.predictor(), emulator.covar_module, 12
-    U = emulator.coordinates(torch.cat([emulator.train_X, NEW])) / kernel.lengthscale
-    U = U + U @ kernel.tilt
-    r = 5**0.5 * (U[:, None] - U).norm(dim=-1)
-    K = (1 + r + r**2 / 3) * (-r).exp() + kernel.log_linear.exp() * (1 + U @ U.T)
+    U = emulator.coordinates(torch.cat([emulator.train_X, NEW]))
+    z = (
+        U
+        * kernel.stretches.exp()
+        @ (torch.eye(2) + kernel.tilt)
+        @ kernel.metric
+        / kernel.lengthscale
+    )
+    r, gaps = 5**0.5 * (z[:, None] - z).norm(dim=-1), U[:, None] - U
+    shorter = U[:, None].sin() * U.sin() + (1 + U[:, None].cos()) * (1 + U.cos())
+    K = (1 + r + r**2 / 3) * (-r).exp()
+    K = K + kernel.log_linear.exp() * (1 + U @ kernel.plane @ kernel.plane.T @ U.T)
+    K = K + kernel.log_curves.exp() * ((gaps / 2).cos() + 0.09 * shorter) @ kernel.shares**2
     misfit = emulator.likelihood.noise_covar.log_slack.exp() * emulator.incumbent.excess
     noisy = K[:n, :n] + torch.diag(predictor.nugget + misfit**2)
     centre = emulator.mean_module.constant
@@ -67,6 +78,41 @@ def test_the_implied_variance_against_monte_carlo(emulator):
     assert_close(predictor.at(NEW).variance[0], values.var(0), rtol=0.1, atol=0)
     paths = predictor.paths(NEW, 20_000)[0][:, 0]
     assert_close(paths.T.corrcoef(), values.T.corrcoef(), rtol=0, atol=0.05)
+
+
+@torch.no_grad()
+def test_a_fantasy_is_the_gaussian_conditional(emulator):
+    model = emulator.fantasize(NEW[:2].expand(4, 2, 2), SobolQMCNormalSampler(torch.Size([5])))
+    assert model.batch_shape == (5, 4)
+    joint, found = emulator.posterior(NEW).warped, model.posterior(NEW[2:]).warped
+    seen = emulator.posterior(NEW[:2], observation_noise=True).warped.distribution.covariance_matrix
+    K = joint.distribution.covariance_matrix[::8, ::8]  # The outputs share their weights.
+    gain = torch.linalg.solve(seen[::8, ::8], K[:2, 2])
+    surprises = emulator.predictor().output_warp(model.Y) - joint.mean[:2]
+    assert_close(found.mean[..., 0, :], joint.mean[2] + gain @ surprises)
+    left = found.distribution.covariance_matrix[0, 0, 0, 0]
+    assert_close(left, K[2, 2] - gain @ K[:2, 2], rtol=1e-4, atol=0)
+
+
+def test_real_runs_give_an_emulator_that_knows_them(emulator, decay):
+    Y, before = torch.tensor(decay.curve(NEW)), emulator.posterior(NEW)
+    model = emulator.condition_on_observations(NEW, Y)
+    assert isinstance(model, lfi.PredictionGP) and len(model.train_X) == 15
+    assert all(map(torch.equal, model.parameters(), emulator.parameters()))
+    assert (model.posterior(NEW).mean - Y).norm() < (before.mean - Y).norm() / 3
+    assert lfi.IMIQR(model, decay.prior)(NEW + 0.01).isfinite()
+    assert_close(emulator.posterior(NEW).mean, before.mean)
+    with pytest.raises(ValueError, match="no noise"):
+        emulator.condition_on_observations(NEW, Y, noise=Y)
+    with pytest.raises(ValueError, match="a row of each"):
+        emulator.condition_on_observations(NEW, Y[:2])
+
+
+def test_the_knowledge_gradient_can_use_it(emulator):
+    objective = GenericMCObjective(lambda Y, X: -(Y - emulator.observed).square().sum(-1))
+    acquisition = qKnowledgeGradient(emulator, num_fantasies=2, objective=objective)
+    values = acquisition(X := torch.stack([NEW, NEW.flip(0)]).requires_grad_())
+    assert values.shape == (2,) and torch.autograd.grad(values.sum(), X)[0].abs().min() > 0
 
 
 def test_tempering_divides_the_log_likelihood_and_spares_the_model(emulator):

@@ -55,6 +55,7 @@ class LogLikelihoodGP(ExactGP):
         outcome_transform: Only `None`; see `warp`.
 
     Example:
+        >>> import torch
         >>> X = torch.linspace(-3, 3, 12)[:, None]
         >>> model = LogLikelihoodGP(X, -X**2 / 2, 0.01).fit()
         >>> round(model.posterior(torch.tensor([[1.0]])).mean.item(), 2)
@@ -132,6 +133,7 @@ class DiscrepancyGP(ExactGP):
         outcome_transform: Only `None`; see `warp`.
 
     Example:
+        >>> import torch
         >>> X = torch.linspace(-3, 3, 20)[:, None]
         >>> model = DiscrepancyGP(X, 1 + X**2).fit()
         >>> round(model.warp.inverse(model.posterior(torch.tensor([[1.0]])).mean).item(), 1)

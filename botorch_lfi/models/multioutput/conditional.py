@@ -6,10 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..parts.kernels import evaluate
 from ..predictor import TINY
 
 
@@ -33,7 +31,7 @@ class Conditional:
         v_j(x, x') = k(x, x') - k(x, X)\, Q \operatorname{diag}(g_j)\, Q^\top k(X, x')
 
     Attributes:
-        kernel: `k`, frozen.
+        kernel: `k`, frozen: a function of two sets of inputs, and of whether to give the diagonal.
         coordinates: From the parameters to its inputs.
         U: Those of the `n` points `X`.
         centre: `c`, the `h` prior means.
@@ -42,7 +40,7 @@ class Conditional:
         gains: `g`, `r x h`; or `r x 1`, if all the GPs have the same ratio of signal to noise.
     """
 
-    kernel: Kernel
+    kernel: Callable[..., Tensor]
     coordinates: Callable[[Tensor], Tensor]
     U: Tensor
     centre: Tensor
@@ -52,12 +50,12 @@ class Conditional:
 
     def mean(self, X: Tensor) -> Tensor:
         """`m x d -> m x h`."""
-        return self.centre.addmm(evaluate(self.kernel, self.coordinates(X), self.U), self.weights)
+        return self.centre.addmm(self.kernel(self.coordinates(X), self.U), self.weights)
 
     def at(self, X: Tensor) -> tuple[Tensor, Tensor, Projection]:
         """The `m x h` means, the `m x h` or `m x 1` variances, and what covariances need."""
         U = self.coordinates(X)
-        cross, prior = evaluate(self.kernel, U, self.U), evaluate(self.kernel, U, U, True)[:, None]
+        cross, prior = self.kernel(U, self.U), self.kernel(U, U, True)[:, None]
         projected = cross @ self.basis
         variance = (prior - projected.square() @ self.gains).clamp_min(1e-15 * prior + TINY)
         return self.centre.addmm(cross, self.weights), variance, Projection(U, projected)
@@ -65,10 +63,10 @@ class Conditional:
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """`h x m_a x m_b`; `h` may be 1."""
         explained = (a.projected * self.gains.T[:, None]) @ b.projected.T
-        return evaluate(self.kernel, a.U, b.U) - explained
+        return self.kernel(a.U, b.U) - explained
 
     def blocks(self, points: Projection, q: int) -> Tensor:
         """The covariance within each run of `q` points, `h x (m / q) x q x q`."""
         U, projected = (x.unflatten(0, (-1, q)) for x in points)
         explained = (projected * self.gains.T[:, None, None]) @ projected.mT
-        return evaluate(self.kernel, U, U) - explained
+        return self.kernel(U, U) - explained

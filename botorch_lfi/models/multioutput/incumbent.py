@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...inputs import MOST_INFORMED
 from ...measurement.laws import Measurement
 from ...prior import Prior
 from .transforms import Arcsinh
@@ -25,9 +26,9 @@ SECANT = 0.5  # In errors, the typical step of an output in the second.
 NEWTON_SHARES = (0.0, 0.1, 0.3, 1.0)  # Of a Newton step, that are tried; the first is none.
 FLOOR = 1e-4  # Of a positive output's size at the best run: below this, its logarithm turns linear.
 NO_WARP = 1e6  # Times an output's size: a width that leaves it as it is.
-# The best value has stopped rising if it gained no more nats than this, and than `d / 4`, in the
-# latest share of the runs.
-RISE, RECENT = 3.0, 0.2
+# The best value has stopped rising if it gained no more nats than this, or than draws from the
+# posterior would, in the latest share of the runs. They are enough for a slope, or else so many.
+RISE, RECENT, ENOUGH = 3.0, 0.2, 40
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Incumbent:
         warp: Their logarithms, and for the others a compression about the best run.
         excess: By how many knees each run's warped outputs lie beyond the knee, which is the
             distance from the best run within which there are runs enough to give a slope.
-        dim: The number of parameters that the simulator reads.
+        dim: The number of parameters that the simulator reads, or `MOST_INFORMED`.
     """
 
     X: Tensor
@@ -65,8 +66,8 @@ class Incumbent:
         cls, X: Tensor, Y: Tensor, link: Measurement, prior: Prior, simulated: Tensor
     ) -> Incumbent:
         """From `n x d` points and `n x p` outputs; the simulator read the columns `simulated`."""
-        d = len(simulated)
-        if d < prior.dim:
+        d = min(len(simulated), MOST_INFORMED)
+        if len(simulated) < prior.dim:
             X = _with_nuisance(X, Y, link, prior, simulated)
         log_likelihoods = link(Y, X)
         heights = log_likelihoods + _log_prior(prior, X)
@@ -97,10 +98,21 @@ class Incumbent:
         return self.X[self.heights.argmax()[None]]
 
     @property
+    def log_likelihood(self) -> Tensor:
+        """That run's."""
+        return self.log_likelihoods[self.heights.argmax()[None]]
+
+    @property
+    def near(self) -> Tensor:
+        """The indices of the runs that fit the data best, which stand for the posterior."""
+        count = min(2 * self.dim + 4, MOST_INFORMED, len(self.X))
+        return self.log_likelihoods.topk(count).indices
+
+    @property
     def recent(self) -> int:
         """The number of latest runs that `rise` is about."""
         n = len(self.heights)
-        return min(max(int(RECENT * n), 2 * self.dim + 4), n - 1)
+        return min(max(int(RECENT * n), min(2 * self.dim + 4, ENOUGH)), n - 1)
 
     @property
     def rise(self) -> float:
@@ -110,7 +122,8 @@ class Incumbent:
     @property
     def margin(self) -> float:
         """The `rise` that is to be expected of runs from the posterior."""
-        return max(RISE, self.dim / 4)
+        # Their heights have a standard deviation of root(d / 2).
+        return max(RISE, min(self.X.shape[-1] / 4, 2 * math.sqrt(self.X.shape[-1])))
 
     @property
     def climbing(self) -> bool:

@@ -2,13 +2,86 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
-from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import operators, to_linear_operator
 from torch import Tensor
 
+from ...inputs import as_points
+from ...numerics.objectives import factorise
+from .implied import ImpliedPredictor
 from .transforms import Arcsinh
+
+JITTER = 1e-9
+EXACT = "The simulator is exact, so its outputs have no noise to give."
+
+
+class Fantasy(Model, FantasizeMixin):
+    """An emulator that has also seen some real or imagined runs, with all else as it was.
+
+    Args:
+        predictor: The emulator's.
+        X: `... x k x d` points; `k` may be 0.
+        Y: Their `... x k x p` outputs, in the user's units. The two batch shapes broadcast.
+    """
+
+    likelihood = None  # BoTorch's `fantasize` looks there for fixed noise.
+
+    def __init__(self, predictor: ImpliedPredictor, X: Tensor, Y: Tensor) -> None:
+        super().__init__()
+        self.predictor, self.X, self.Y = predictor, X, Y
+
+    @property
+    def num_outputs(self) -> int:
+        return self.Y.shape[-1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.X.shape[:-2], self.Y.shape[:-2])
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Any = None) -> Fantasy:
+        """The same with more runs."""
+        if noise is not None:
+            raise ValueError(f"noise={noise!r:.60}. {EXACT} Leave it out.")
+        X = as_points(X, self.X.shape[-1], device=self.X.device)
+        Y = as_points(Y, self.num_outputs, "Y", self.X.device)
+        if X.shape[-2] != Y.shape[-2]:
+            raise ValueError(f"X has {X.shape[-2]} points and Y {Y.shape[-2]}. Pass a row of each.")
+        return Fantasy(self.predictor, _joined(self.X, X), _joined(self.Y, Y))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The outputs at `... x q x d` points. They are jointly Gaussian on the warped scale."""
+        if isinstance(observation_noise, Tensor):
+            raise ValueError(f"observation_noise is a tensor. {EXACT} Pass a bool.")
+        X, emulator = as_points(X, self.X.shape[-1], device=self.X.device), self.predictor
+        outputs, both, k = output_indices or slice(None), _joined(self.X, X), self.X.shape[-2]
+        mean, _, points = emulator.outputs.at(both.reshape(-1, X.shape[-1]))
+        mean, root = mean[:, outputs].view(*both.shape[:-1], -1), emulator.root[:, outputs]
+        v = emulator.outputs.blocks(points, both.shape[-2]).view(*both.shape[:-1], -1)
+        identity = torch.eye(both.shape[-2], dtype=v.dtype, device=v.device)
+        if k:
+            seen = factorise(v[..., :k, :k] + emulator.nugget * identity[:k, :k])
+            gains = torch.cholesky_solve(v[..., :k, k:], seen).mT
+            surprises = emulator.output_warp(self.Y)[..., outputs] - mean[..., :k, :]
+            mean, v = mean[..., k:, :] + gains @ surprises, v[..., k:, k:] - gains @ v[..., :k, k:]
+        v = v + (emulator.nugget if observation_noise else JITTER) * identity[k:, k:]
+        # With fewer runs than outputs, `B` is singular.
+        rest = operators.DiagLinearOperator(JITTER * root.square().sum(0) + 1e-30)
+        B = operators.LowRankRootLinearOperator(root.T) + rest
+        v = v.expand(*mean.shape[:-1], -1)
+        posterior = OutputPosterior(mean, v, B, emulator.output_warp[outputs])
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
 
 class OutputPosterior(TransformedPosterior):
@@ -64,6 +137,12 @@ class OutputPosterior(TransformedPosterior):
         sizes = operators.DiagLinearOperator((self.variance / self._moments[1]).sqrt().flatten(-2))
         left = operators.MatmulLinearOperator(sizes, self._covariance)
         return _gaussian(self.mean, operators.MatmulLinearOperator(left, sizes))
+
+
+def _joined(a: Tensor, b: Tensor) -> Tensor:
+    """The rows of both, under one batch shape."""
+    shape = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    return torch.cat([a.expand(*shape, -1, -1), b.expand(*shape, -1, -1)], -2)
 
 
 def _gaussian(mean: Tensor, covariance: operators.LinearOperator) -> MultivariateNormal:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
 from gpytorch.kernels import Kernel
-from linear_operator import operators
 from torch import Tensor
 
 from ...data import Observation
-from ...inputs import as_points
+from ...inputs import MOST_PARAMETERS, require_finite, require_share
 from ...measurement.errors import as_names, measurement, require_one_error_model, simulated_columns
 from ...measurement.laws import Measurement, UnknownError
 from ...measurement.user import Likelihood
@@ -26,14 +26,15 @@ from ...prior import prior_for
 from ..building import training_points
 from ..contract import Pace
 from ..parts.hyperpriors import free_parameters, hyperprior_of, register_hyperparameter
+from ..parts.kernels import evaluate
 from ..transforms.warps import Warp
 from .base import MisfitNoise, MultiOutputGP
 from .conditional import Conditional
 from .implied import ImpliedPredictor
 from .incumbent import NO_WARP, Incumbent
 from .inputs import as_error_of, as_predictions
-from .kernels import TiltedMatern
-from .posterior import OutputPosterior
+from .kernels import ActiveKernel, Embedded
+from .posterior import JITTER, Fantasy
 from .repeats import Repeats
 from .transforms import Arcsinh, Stretch
 
@@ -42,20 +43,25 @@ __all__ = ["PredictionGP"]
 COLD_STEPS, WARM_STEPS = 25, 8  # Of L-BFGS-B, from the defaults and from an earlier fit.
 REFINE_AT, CLIMBING_REFINE_AT = 1.2, 1.05  # The growth of the data at which they are taken.
 FITTED = 600  # The hyperparameters are fitted to at most this many runs, the nearest to the best.
-LENGTHSCALE = 2.0  # A typical one, in spreads of the near runs, times the root of `d`.
 # The kernel is fitted to the principal components of the outputs that are not fainter than this,
 # and to at most so many more than there are parameters. Every output is predicted all the same.
-FAINT, SPARE_DIRECTIONS = 0.03, 2
+FAINT, SPARE_DIRECTIONS, MOST_FITTED_DIRECTIONS = 0.03, 2, 30
+# Its metric is from the slopes of fainter ones too, at so many near runs. A GP in one metric gives
+# the slopes for the next.
+FAINTEST, MOST_DIRECTIONS, SLOPES_AT, TURNS = 1e-3, 64, 12, 2
+# The share of the left-out errors' covariance that widens the likelihood. Those errors overstate
+# the harm: they vary from run to run, and so partly average out over the posterior.
+DOUBT = 0.3
 LEAST_EXCESS = 0.3  # The least that halves a run's weight in the mean and the spread.
 LOG_SLACK, LOG_NUGGET = (-3.0, 2.0), (-6.0, 2.0)  # The mean and standard deviation of each.
+NUGGET_RISES = 0.0, 1.5, 3.0, 4.5  # Of its logarithm, that are tried before each descent.
 BEND, LOG_BEND, BEND_SD = 1.0, 4.0, 2.0  # The second is for a prior that spans decades.
-JITTER = 1e-9
 LOG_WIDTH = 0.1  # In errors: where the logarithm that an output may choose turns linear.
 CLEARLY = 0.7  # It does so if its left-out errors shrink by this factor.
 STRAIGHT = 0.01  # In errors: an output that a plane fits so well, at every run, is not compressed.
 
 
-class PredictionGP(MultiOutputGP):
+class PredictionGP(MultiOutputGP, FantasizeMixin):
     r"""Every output of a deterministic simulator, and the log-likelihood that they imply.
 
     The outputs share a kernel, on the parameters that the simulator reads. The fit serves the
@@ -74,11 +80,12 @@ class PredictionGP(MultiOutputGP):
         nuisance: The same.
         noise: The same.
         covar_module: A kernel for the parameters that are not nuisance. They reach it centred on
-            the best run, in units of the near runs' spread. By default, Matérn 5/2 plus linear.
+            the best run, in units of the near runs' spread. By default, an `ActiveKernel`.
 
     Attributes:
         link: From predictions to log-likelihoods.
         incumbent: The best run, and how far the others are from it.
+        doubt: The share of its left-out errors' covariance by which it widens the likelihood.
     """
 
     implies_log_likelihood = True
@@ -86,6 +93,7 @@ class PredictionGP(MultiOutputGP):
     error: Tensor | None
     log_nugget: Tensor
     bends: Tensor
+    doubt: Tensor
 
     def __init__(
         self,
@@ -99,15 +107,13 @@ class PredictionGP(MultiOutputGP):
         noise: Any = None,
         covar_module: Kernel | None = None,
     ) -> None:
-        X, given = training_points(train_X, prior)
+        X, given = training_points(train_X, prior, MOST_PARAMETERS)
         prior, nuisance = prior_for(given, X), as_names(nuisance)
         require_one_error_model(likelihood, noise, nuisance)
         columns = simulated_columns(prior, nuisance)
         seen = observed if isinstance(observed, Observation) else Observation(observed)
         d, values = len(columns), X.new_tensor(seen.values)
-        kernel = (
-            TiltedMatern(d, LENGTHSCALE * math.sqrt(d)) if covar_module is None else covar_module
-        )
+        kernel = ActiveKernel(d) if covar_module is None else covar_module
         categorical = [k for k, j in enumerate(columns) if j in prior.grid.categorical]
         Y = as_predictions(train_Y, seen, X)
         super().__init__(X, Y, kernel, MisfitNoise(*LOG_SLACK), d, categorical)
@@ -120,6 +126,8 @@ class PredictionGP(MultiOutputGP):
         decades = prior.box.logarithmic[self.simulated].to(X)
         register_hyperparameter(self, "bends", BEND + (LOG_BEND - BEND) * decades, BEND_SD)
         register_hyperparameter(self, "log_nugget", X.new_tensor(LOG_NUGGET[0]), LOG_NUGGET[1])
+        self.bends.requires_grad_(bool((prior.support[0, self.simulated] >= 0).any()))
+        self.register_buffer("doubt", X.new_tensor(DOUBT))
         self._options = {"likelihood": likelihood, "covar_module": covar_module}
         self.keep_defaults()
         self.incumbent, self._guide = self._incumbent(self.link)
@@ -146,8 +154,13 @@ class PredictionGP(MultiOutputGP):
     def fit(self) -> Self:
         """Fits the hyperparameters from their defaults."""
         self.restore_defaults()
-        self._descend(COLD_STEPS)
+        self._orient()
+        self.refine(math.inf)
         return self.eval()
+
+    def restore(self, estimates: dict[str, Any]) -> bool:
+        self._orient()
+        return True
 
     def pace(self) -> Pace:
         refine_at = CLIMBING_REFINE_AT if self.incumbent.climbing else REFINE_AT
@@ -157,15 +170,20 @@ class PredictionGP(MultiOutputGP):
         self._descend(WARM_STEPS if growth < math.inf else COLD_STEPS)
         return 0.0
 
-    def tempered(self, temperature: float) -> Self:
+    def tempered(self, temperature: float, doubt: float | None = None) -> Self:
         """A view of it whose implied log-likelihood is divided by `temperature`.
 
-        An acquisition of that view looks further from the best run.
+        An acquisition of that view looks further from the best run. So it does with more `doubt`,
+        but only in the directions in which the emulator errs.
         """
         if not 0 < temperature < math.inf:
             raise ValueError(f"temperature={temperature!r}. Pass a positive number, such as 4.")
-        twin = copy.copy(self)
-        twin.cached = replace(self.predictor(), temperature=temperature)
+        if doubt is not None:
+            require_share(doubt, "doubt")
+        twin, own = copy.copy(self), self.predictor()
+        twin.cached = replace(
+            own, temperature=temperature, doubt=own.doubt if doubt is None else doubt
+        )
         return twin
 
     def posterior(
@@ -176,20 +194,23 @@ class PredictionGP(MultiOutputGP):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The outputs at `... x q x d` points. They are jointly Gaussian on the warped scale."""
-        if isinstance(observation_noise, Tensor):
-            raise ValueError("observation_noise is a tensor. The simulator is exact: pass a bool.")
-        X = as_points(X, self.train_X.shape[-1], device=self.train_X.device)
-        predictor = self.predictor()
-        outputs, q = output_indices or slice(None), X.shape[-2]
-        mean, _, points = predictor.outputs.at(X.reshape(-1, X.shape[-1]))
-        mean, root = mean[:, outputs].view(*X.shape[:-1], -1), predictor.root[:, outputs]
-        v = predictor.outputs.blocks(points, q).view(*X.shape[:-1], q)
-        v = v + (predictor.nugget if observation_noise else JITTER) * torch.eye(q).to(v)
-        # With fewer runs than outputs, `B` is singular.
-        rest = operators.DiagLinearOperator(JITTER * root.square().sum(0) + 1e-30)
-        B = operators.LowRankRootLinearOperator(root.T) + rest
-        posterior = OutputPosterior(mean, v, B, predictor.output_warp[outputs])
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+        given = Fantasy(self.predictor(), self.train_X[:0], self.train_Y[:0])
+        return given.posterior(X, output_indices, observation_noise, posterior_transform)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: None = None) -> Any:
+        """A model that has also seen `... x q x p` outputs, in the user's units, at `... x q x d`.
+
+        The hyperparameters stay. With no batch shape it is a `PredictionGP`, whose scales follow
+        its best run. Otherwise it is a batch of `Fantasy` models, which keep these scales too.
+        """
+        nothing = Fantasy(self.predictor(), self.train_X[:0], self.train_Y[:0])
+        if (given := nothing.condition_on_observations(X, Y, noise)).batch_shape:
+            return given
+        twin = copy.deepcopy(self, {id(self.cached): None, id(self.prior): self.prior})
+        twin.train_X = torch.cat([self.train_X, require_finite(given.X, "X").detach()])
+        twin.train_Y = torch.cat([self.train_Y, require_finite(given.Y, "Y").detach()])
+        twin._moved(twin.train_X.device)
+        return twin
 
     def arguments(self) -> dict[str, Any]:
         data = {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observation}
@@ -215,7 +236,7 @@ class PredictionGP(MultiOutputGP):
     def _weights(self) -> Tensor:
         """Of each run, in whatever is estimated in closed form. They sum to 1."""
         excess = self.incumbent.excess
-        unit = excess.kthvalue(min(len(excess), 2 * len(self.simulated) + 1)).values
+        unit = excess.kthvalue(min(len(excess), 2 * self.incumbent.dim + 1)).values
         weights = 1 / (1 + (excess / unit.clamp_min(LEAST_EXCESS)).square())
         return weights / weights.sum()
 
@@ -242,21 +263,20 @@ class PredictionGP(MultiOutputGP):
     def _plain_warp(self) -> Arcsinh:
         """The incumbent's, but for the outputs that are linear, which it would only bend."""
         incumbent, X, Y = self.incumbent, self.train_X[:, self.simulated], self.train_Y
-        warp, basis = incumbent.warp, torch.linalg.qr(X - X.mean(0)).Q
         if len(X) <= 2 * X.shape[-1] + 2:  # So few may lie on a plane by chance.
-            return warp
-        centred = Y - Y.mean(0)
+            return incumbent.warp
+        warp, basis, centred = incumbent.warp, torch.linalg.qr(X - X.mean(0)).Q, Y - Y.mean(0)
         misses = (centred - basis @ (basis.T @ centred)).abs().amax(0) / incumbent.errors
         linear = replace(warp, width=NO_WARP * incumbent.errors)
         return linear.where((misses < STRAIGHT) & ~incumbent.positive, warp)
 
-    def _best_warp(self, root: Tensor) -> Arcsinh:
+    def _best_warp(self, root: Tensor | None = None) -> Arcsinh:
         """The plain one, or a logarithm for each output that it predicts clearly better."""
         incumbent, Y = self.incumbent, self.train_Y
         plain, optional = self._plain_warp, (Y >= 0).all(0) & ~incumbent.positive
         if not optional.any():
             return plain
-        precision = torch.cholesky_inverse(root)
+        precision = torch.cholesky_inverse(self._root(slice(None)) if root is None else root)
         others = precision / precision.diagonal()[:, None]
 
         def miss(warp: Arcsinh) -> Tensor:
@@ -268,17 +288,50 @@ class PredictionGP(MultiOutputGP):
         )
         return logarithms.where(optional & (miss(logarithms) < CLEARLY * miss(plain)), plain)
 
-    def _descend(self, steps: int) -> None:
-        with torch.no_grad():
-            warp, excess = self._best_warp(self._root(slice(None))), self.incumbent.excess
-            rows = excess.argsort(stable=True)[:FITTED]
-            values = (self._centred(warp) * self.incumbent.scales(warp))[rows]
-            weighted = self._weights[rows, None] * values
+    @torch.no_grad()
+    def _orient(self) -> None:
+        """Computes the metric of the default kernel, at the present hyperparameters."""
+        kernel = getattr(self.covar_module, "base_kernel", self.covar_module)
+        if not isinstance(kernel, ActiveKernel):
+            return
+        U, rows = self.coordinates(self.train_X), self._fitted_rows()
+        gaps = self._weights[:, None].sqrt() * (U - self._weights @ U)
+        root = self.prior.whitening.correlation_root(self.simulated)
+        orient, points = partial(kernel.orient, root, gaps), U[self.incumbent.near[:SLOPES_AT]]
+        orient(U[:0])
+        values = self._leading(rows, FAINTEST, MOST_DIRECTIONS)
+        for _ in range(TURNS):
+            weights = torch.cholesky_solve(values, self._root(rows)).T
+            with torch.enable_grad():
+                free = points.repeat_interleave(len(weights), 0).requires_grad_()
+                means = evaluate(self.covar_module, free, U[rows]) * weights.repeat(len(points), 1)
+                (slopes,) = torch.autograd.grad(means.sum(), free)
+            orient(slopes)
+        self.adapt()
+
+    def _fitted_rows(self) -> Tensor:
+        """A solver's jitter is the same in a repeated run, which would rule out any nugget."""
+        excess = self.incumbent.excess.index_fill(0, self.repeats.rows, math.inf)
+        return excess.argsort(stable=True)[: min(FITTED, len(excess) - len(self.repeats.rows))]
+
+    @torch.no_grad()
+    def _leading(self, rows: Tensor, faint: float, most: int) -> Tensor:
+        """The principal components of these runs' outputs, in errors: `n x k`."""
+        warp = self._best_warp()
+        values = (self._centred(warp) * self.incumbent.scales(warp))[rows]
+        weighted = self._weights[rows, None] * values
+        if len(rows) < self.num_outputs:
             squares, vectors = torch.linalg.eigh(weighted @ weighted.T)
-            count = int((squares > FAINT**2 * squares[-1]).sum())
-            count = min(max(count, 1), len(self.simulated) + SPARE_DIRECTIONS)
-            leading = values @ (weighted.T @ vectors[:, -count:])
-            leading = leading / leading.abs().amax(0).clamp_min(1e-300)
+            vectors = weighted.T @ vectors[:, -most:] / squares[-most:].clamp_min(1e-300).sqrt()
+        else:
+            squares, vectors = torch.linalg.eigh(weighted.T @ weighted)
+        count = min(max(int((squares > faint**2 * squares[-1]).sum()), 1), most)
+        return values @ vectors[:, -count:]
+
+    def _descend(self, steps: int) -> None:
+        most = min(len(self.simulated) + SPARE_DIRECTIONS, MOST_FITTED_DIRECTIONS)
+        leading = self._leading(rows := self._fitted_rows(), FAINT, most)
+        count, leading = leading.shape[-1], leading / leading.abs().amax(0).clamp_min(1e-300)
         hyperprior = hyperprior_of(self)
 
         def loss() -> Tensor:
@@ -288,6 +341,15 @@ class PredictionGP(MultiOutputGP):
             volume = root.diagonal().log().sum() - hyperprior() / math.sqrt(count)
             return (white.square().sum(0) + 1e-100).log().mean() / 2 + volume / len(rows)
 
+        # The loss is flat in a small nugget. Left there, the descent would explain a solver's jitter
+        # by a tiny lengthscale, which is not smoothed over.
+        if self.log_nugget.requires_grad:
+            with torch.no_grad():
+                trials, losses = self.log_nugget + self.log_nugget.new_tensor(NUGGET_RISES), []
+                for trial in trials.clamp_max(0):
+                    self.log_nugget.copy_(trial)
+                    losses.append(loss())
+                self.log_nugget.copy_(trials.clamp_max(0)[torch.stack(losses).argmin()[None]][0])
         descend(loss, *free_parameters(self), steps)
         self.zero_grad()
         self.adapt()
@@ -298,8 +360,12 @@ class PredictionGP(MultiOutputGP):
         basis = torch.linalg.solve_triangular(root.T, torch.diag(ones), upper=True)
         white = basis.T @ self._centred(warp)
         centre, kernel = self.mean_module.constant, self.frozen_kernel()
+        between: Callable[..., Tensor] = partial(evaluate, kernel)
+        inputs: Callable[[Tensor], Tensor] = stretch
+        if type(kernel) is ActiveKernel:  # The runs are then embedded only once.
+            between, inputs = Embedded(len(self.simulated)), partial(_embedded, kernel, stretch)
         outputs = Conditional(
-            kernel, stretch, stretch(X), centre, basis @ white, basis, ones[:, None]
+            between, inputs, inputs(X), centre, basis @ white, basis, ones[:, None]
         )
         if len(white) > self.num_outputs:
             white = torch.linalg.qr(white, mode="r").R
@@ -312,4 +378,9 @@ class PredictionGP(MultiOutputGP):
             incumbent=self.incumbent,
             root=white / math.sqrt(len(X)),
             nugget=self._nugget(),
+            doubt=float(self.doubt),
         )
+
+
+def _embedded(kernel: ActiveKernel, stretch: Stretch, X: Tensor) -> Tensor:
+    return kernel.embed(stretch(X))

@@ -63,4 +63,5 @@ def count_repeats(X: Tensor) -> int:
 
 def _repeating(X: Tensor) -> Tensor:
     """`n x n` booleans: whether the point of a row repeats the earlier one of a column."""
-    return (X[:, None] == X).all(-1).tril(-1)
+    same = X.unique(dim=0, return_inverse=True)[1]
+    return (same[:, None] == same).tril(-1)

@@ -4,13 +4,14 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..multioutput.conditional import Conditional
+from ..parts.kernels import evaluate
 from ..predictor import Prediction, Predictor
 from ..transforms.frame import Frame
 from ..transforms.warps import Warp
@@ -75,7 +76,12 @@ class SummaryPredictor(Predictor):
         self.errors = centred - mean
         U, weights = self.coordinates(self.train_X), self.regression.weights(working)
         self.outputs = Conditional(
-            self.kernel, self.coordinates, U, self.centre, weights, *self.regression.felt()
+            partial(evaluate, self.kernel),
+            self.coordinates,
+            U,
+            self.centre,
+            weights,
+            *self.regression.felt(),
         )
 
     def mean(self, X: Tensor) -> Tensor:
