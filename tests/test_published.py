@@ -17,6 +17,7 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 with pytest.MonkeyPatch.context() as patch:
     patch.syspath_prepend(BENCHMARKS)
     published, literature = map(importlib.import_module, ("published", "literature"))
+    fields = importlib.import_module("literature.fields")
 
 Setting, Result, Records = published.Setting, published.Result, published.Records
 EXACT = [name for name in literature.NAMES if published.load(name).log_likelihood]
@@ -53,6 +54,19 @@ def drift(model):
     rest = moves(lambda Z: log_joint(model, mean + Z @ root.T), Z[:n]) - control[:n]
     error = np.hypot(stats.sem(rest), stats.sem(control))
     return np.abs((rest.mean(0) + control.mean(0)) / error).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", fields.BUILDERS)
+def test_a_fields_reference_draws_satisfy_steins_identity(name):
+    """The log density falls by `d` on average, as a draw's distance from any centre grows by 1."""
+    field = fields.load(name)
+    prior = stats.multivariate_normal(field.mean, field.covariance)
+    X = field.reference[:: len(field.reference) // 60].astype(float)
+    step = 1e-4 * (X - field.reference.mean(0))
+    outer, inner = (prior.logpdf(x) + field.log_likelihoods(x) for x in (X + step, X - step))
+    falls = (inner - outer) / 2e-4
+    assert abs(falls.mean() - X.shape[1]) < 4 * stats.sem(falls) < 0.3 * X.shape[1]
 
 
 @pytest.mark.slow

@@ -106,8 +106,8 @@ class Summary:
                 "gives NaN or infinity, and is extrapolated where it times out or crashes.",
             )
         moments = draws.mean(0), draws.std(0), quantiles, uncertainty.mean, uncertainty.sd
-        remarks = failures, warnings, diagnostics.verdict, notes, chances or {}, informed
-        return cls(chains.names, *moments, chains.r_hat, chains.ess, *remarks)
+        remarks = failures, warnings, diagnostics.verdict, notes, chances or {}
+        return cls(chains.names, *moments, chains.r_hat, chains.ess, *remarks, informed=informed)
 
     @property
     def probabilities(self) -> dict[str, dict[Any, float]]:

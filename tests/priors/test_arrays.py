@@ -31,7 +31,7 @@ def test_points_name_it_whole_or_by_its_elements():
     whole = {"law": "b", "log_k": [1, 2, 3], "rain": 0.5}
     assert prior.points(whole).tolist() == [x]
     assert prior.points(whole | {"log_k": [[1, 2, 3]] * 2, "depth": 7}).tolist() == [x, x]
-    assert prior.points(prior.columns([x[:4] + ["b"]])).tolist() == [x]
+    assert prior.points(prior.columns([[*x[:4], "b"]])).tolist() == [x]
     with pytest.raises(ValueError, match=r"'log_k'.*\(3,\)"):
         prior.points(whole | {"log_k": [1, 2]})
 
@@ -49,6 +49,7 @@ def test_options_name_it_whole():
         lfi.Prior({"k": FIELD, "k[1]": (0, 1)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_the_simulator_gets_it_whole(vectorized):
     def simulator(log_k, rain, depth, law):

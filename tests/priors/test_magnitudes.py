@@ -144,7 +144,8 @@ def test_a_constant_summary_matches_only_to_within_rounding(constant, observed, 
 def test_a_shift_moves_the_posterior_and_nothing_else():
     U = double(stats.qmc.Halton(2, seed=0).random(40))
     Y = stats.norm.logpdf(U, [0.4, 0.6], 0.1).sum(-1)
-    for shift in double([0, 0]), double([FAR, 0]), double([-FAR, 0]):
+    # A range that begins at 0 is no mere shift of these: its scale may turn logarithmic.
+    for shift in double([1, 1]), double([FAR, 1]), double([-FAR, 1]):
         prior = lfi.Prior(torch.stack([shift, shift + 1]))
         model = lfi.LogLikelihoodGP(U + shift, Y, 0, prior=prior).fit()
         posterior = lfi.LogLikelihoodPosterior(model, prior)

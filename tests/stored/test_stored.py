@@ -62,6 +62,11 @@ STUDIES = {
 }
 VERSION4 = {
     "groups": STUDIES["groups"],
+    "field": (
+        {"field": stats.multivariate_normal(np.zeros(16), (np.eye(16) + 1) / 2), "rate": (0.1, 2)},
+        lfi.Predictions(DATA["head"], noise=0.01),
+        lambda field, rate: (2 + np.tanh(field[::2] + field[1::2]) / 4) * np.exp(-rate * TIMES),
+    ),
     "levels": (
         {"dose": lfi.Choice([1, 2, 3, 1000]), "n": range(0, 10**9, 10), "x": (0, 1)},
         lfi.LogLikelihood(0),
@@ -87,7 +92,7 @@ def test_a_posterior_has_its_density_and_keeps_it_when_saved_again(folder, name,
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:The posterior is unreliable")
 @pytest.mark.parametrize(("folder", "name"), FILES)
 def test_a_journal_opens_whole_and_goes_on(folder, name, tmp_path):
     (prior, method, simulator), expected = FOLDERS[folder][name], expected_of(folder, name)

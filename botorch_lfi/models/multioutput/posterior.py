@@ -44,17 +44,18 @@ class Fantasy(Model, FantasizeMixin):
     def batch_shape(self) -> torch.Size:
         return torch.broadcast_shapes(self.X.shape[:-2], self.Y.shape[:-2])
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Any = None) -> Fantasy:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Fantasy:
         """The same with more runs."""
-        if noise is not None:
-            raise ValueError(f"noise={noise!r:.60}. {EXACT} Leave it out.")
+        for name, value in kwargs.items():
+            if value is not None:
+                raise ValueError(f"{name}={value!r:.60}. {EXACT} Pass only X and Y.")
         X = as_points(X, self.X.shape[-1], device=self.X.device)
         Y = as_points(Y, self.num_outputs, "Y", self.X.device)
         if X.shape[-2] != Y.shape[-2]:
             raise ValueError(f"X has {X.shape[-2]} points and Y {Y.shape[-2]}. Pass a row of each.")
         return Fantasy(self.predictor, _joined(self.X, X), _joined(self.Y, Y))
 
-    def posterior(
+    def posterior(  # type: ignore[override]  # BoTorch's two bases differ.
         self,
         X: Tensor,
         output_indices: list[int] | None = None,

@@ -186,7 +186,7 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         )
         return twin
 
-    def posterior(
+    def posterior(  # type: ignore[override]  # BoTorch's two bases differ.
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -197,14 +197,14 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         given = Fantasy(self.predictor(), self.train_X[:0], self.train_Y[:0])
         return given.posterior(X, output_indices, observation_noise, posterior_transform)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: None = None) -> Any:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Any:
         """A model that has also seen `... x q x p` outputs, in the user's units, at `... x q x d`.
 
         The hyperparameters stay. With no batch shape it is a `PredictionGP`, whose scales follow
         its best run. Otherwise it is a batch of `Fantasy` models, which keep these scales too.
         """
         nothing = Fantasy(self.predictor(), self.train_X[:0], self.train_Y[:0])
-        if (given := nothing.condition_on_observations(X, Y, noise)).batch_shape:
+        if (given := nothing.condition_on_observations(X, Y, **kwargs)).batch_shape:
             return given
         twin = copy.deepcopy(self, {id(self.cached): None, id(self.prior): self.prior})
         twin.train_X = torch.cat([self.train_X, require_finite(given.X, "X").detach()])
@@ -341,8 +341,8 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
             volume = root.diagonal().log().sum() - hyperprior() / math.sqrt(count)
             return (white.square().sum(0) + 1e-100).log().mean() / 2 + volume / len(rows)
 
-        # The loss is flat in a small nugget. Left there, the descent would explain a solver's jitter
-        # by a tiny lengthscale, which is not smoothed over.
+        # The loss is flat in a small nugget. Left there, the descent would explain a solver's
+        # jitter by a tiny lengthscale, which is not smoothed over.
         if self.log_nugget.requires_grad:
             with torch.no_grad():
                 trials, losses = self.log_nugget + self.log_nugget.new_tensor(NUGGET_RISES), []
