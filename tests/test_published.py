@@ -62,7 +62,7 @@ def test_a_fields_reference_draws_satisfy_steins_identity(name):
     """The log density falls by `d` on average, as a draw's distance from any centre grows by 1."""
     field = fields.load(name)
     prior = stats.multivariate_normal(field.mean, field.covariance)
-    X = field.reference[:: len(field.reference) // 60].astype(float)
+    X = field.reference[:: len(field.reference) // 100].astype(float)
     step = 1e-4 * (X - field.reference.mean(0))
     outer, inner = (prior.logpdf(x) + field.log_likelihoods(x) for x in (X + step, X - step))
     falls = (inner - outer) / 2e-4

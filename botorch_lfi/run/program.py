@@ -294,6 +294,6 @@ def _text(name: str, value: Any, spec: str) -> str:
     except (TypeError, ValueError):
         raise TypeError(
             f"The program got {name}={value!r:.60}. It takes one number or text for each "
-            "parameter, so list no other choices, and leave out vectorized=True."
+            "parameter, or a vector of floats for an array, so list no other choices."
         ) from None
     return format(round(number) if spec.endswith("d") else number, spec)

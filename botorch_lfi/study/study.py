@@ -178,7 +178,8 @@ class Study:
             size, latest = len(self.planner.results().train_ids), self.planner.posterior
             return tolerance is not None and settled(ledger, self.method, size, latest, tolerance)
 
-        with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as pool:
+        options = executor, timeout, wait_for_workers
+        with self._staffed(simulator, vectorized, workers, *options) as pool:
             begun = len(ledger.finished())
             with tqdm(
                 total=budget, initial=min(begun, budget), unit="eval", disable=not progress
@@ -210,7 +211,8 @@ class Study:
         n, ledger = _as_batch(n, "n"), self.ledger
         self.journal.catch_up()
         replications = Replications(self.planner)
-        with self._staffed(simulator, workers, executor, timeout, wait_for_workers) as pool:
+        options = executor, timeout, wait_for_workers
+        with self._staffed(simulator, vectorized, workers, *options) as pool:
             with self.journal.writing():
                 if (more := n - len(replications.ids())) > 0:
                     check_size(len(ledger.evaluations) + more)
@@ -351,9 +353,11 @@ class Study:
 
     @contextmanager
     def _staffed(
-        self, function: Callable[..., Any], count: int, *options: Any
+        self, function: Callable[..., Any], vectorized: bool, count: int, *options: Any
     ) -> Iterator[Workers]:
         """Workers for the simulator, from the last arguments of `Workers.of`."""
+        if vectorized and isinstance(function, Program):
+            raise ValueError("A Program runs one point at a time. Leave out vectorized=True.")
         workers = Workers.of(self._simulator(function), as_count(count, "workers"), *options)
         with workers.working(), self.journal.running(), seeded_globals(None):
             yield workers

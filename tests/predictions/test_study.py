@@ -163,7 +163,7 @@ def test_a_program_on_workers_needs_no_nuisance_parameter(study, decay):
     ],
 )
 def test_a_simulator_may_leave_out_the_nuisance_parameters(simulator, names, expected):
-    arguments = Arguments.of(simulator, names, {}, nuisance=["s"])
+    arguments = Arguments.of(simulator, {k: j for j, k in enumerate(names)}, {}, nuisance=["s"])
     positional, named = arguments(1.0 + np.arange(len(names)), 0)
     assert simulator(*positional, **named) == expected
 

@@ -197,8 +197,8 @@ def test_a_generator_of_its_own_is_pointed_out():
         ({"a": (0, 1), "b": (2, 3)}, {"names": ["b", "c"]}, "'b' to another"),
         ({"a": stats.norm()}, {"periodic": ["a"]}, "'a'.*bounds="),
         ({"a": (0, 1)}, {"periodic": ["b"]}, "'b'.*'a'"),
-        ([(0, 1)] * 3000, {}, "3000 parameters"),
-        (np.array([[0] * 3000, [1] * 3000]), {}, "3000 parameters"),
+        ([(0, 1)] * 3000, {}, "3,000 parameters"),
+        (np.array([[0] * 3000, [1] * 3000]), {}, "3,000 parameters"),
     ],
 )
 def test_what_cannot_work_is_refused(spec, options, message):

@@ -132,17 +132,20 @@ def test_unevenly_spaced_choices_and_functions_keep_their_probabilities(tmp_path
     torch.testing.assert_close(loaded.log_prob(pairs), posterior.log_prob(pairs))
 
 
-def test_the_search_climbs_in_a_category_whose_peak_lies_elsewhere():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_search_climbs_in_a_category_whose_peak_lies_elsewhere(seed):
     peaks = {"here": (0.0, 0.0), "nowhere": (9.0, 9.0), "there": (2.5, -2.0)}
 
     def values(a, b, law):
         return -200 * ((a - peaks[law][0]) ** 2 + np.sinh(b - peaks[law][1]) ** 2)
 
     study = lfi.Study(
-        {"a": (-4, 4), "b": (-4, 4), "law": list(peaks)}, lfi.LogLikelihood(0), seed=0
+        {"a": (-4, 4), "b": (-4, 4), "law": list(peaks)}, lfi.LogLikelihood(0), seed=seed
     )
     found = study.run(values, 160, progress=False).summary().probabilities["law"]
     assert found == pytest.approx({"here": 0.5, "nowhere": 0, "there": 0.5}, abs=0.05)
+    # Values there are too low for the GP to keep, and still the design must not go back for more.
+    assert ((study.X[:, 2] == 1) & (study.X[:, :2].norm(dim=-1) < 1)).sum() < 20
 
 
 def test_the_deep_gp_has_an_input_for_each_category(tmp_path):

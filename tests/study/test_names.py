@@ -45,12 +45,14 @@ def annotated(a: float, b: float = 0.0):
     ],
 )
 def test_a_simulator_gets_its_parameters_as_its_signature_asks(simulator):
-    positional, named = Arguments.of(simulator, ["a", "b"], {})(np.array([3.0, 2.0]), 2**52 + 5)
+    positional, named = Arguments.of(simulator, {"a": 0, "b": 1}, {})(
+        np.array([3.0, 2.0]), 2**52 + 5
+    )
     assert simulator(*positional, **named) == -17
 
 
 def test_a_lone_parameter_comes_as_an_array():
-    assert Arguments.of(lambda x: 0, ["x"], {})(np.array([3.0]), 0)[0][0].shape == (1,)
+    assert Arguments.of(lambda x: 0, {"x": 0}, {})(np.array([3.0]), 0)[0][0].shape == (1,)
 
 
 @pytest.mark.parametrize("simulator", [lambda a, c: 0, lambda theta, data: 0, lambda *, a: 0])

@@ -197,7 +197,13 @@ def test_a_failed_call_keeps_its_folder(code, options, message, tmp_path):
         (lambda: python("", output="/result.txt"), "own folder"),
         (lambda: python("", inputs={"deck": __file__}), "pass Path"),
         (lambda: python("", "{alpah}").check_names(["alpha"]), "{alpah}.*'alpha'"),
-        (lambda: python("", "{a}")(a=np.ones(3)), "vectorized"),
+        (lambda: python("", "{a}")(a=np.ones((3, 2))), "one number or text"),
+        (
+            lambda: lfi.Study({"a": (0, 1)}, lfi.LogLikelihood()).run(
+                python("", "{a}"), 3, vectorized=True
+            ),
+            "Leave out vectorized",
+        ),
         (lambda: lfi.Program(["no-such-program"])(), "'no-such-program' cannot be started"),
     ],
 )

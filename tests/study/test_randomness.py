@@ -19,7 +19,7 @@ from botorch_lfi.run.outputs import Outputs
 
 def ready(function, shape=()):
     outputs = Outputs("it needs numbers", Layout.of_shape(shape))
-    return Simulator(function, Arguments.of(function, ["a"], {}), outputs)
+    return Simulator(function, Arguments.of(function, {"a": 0}, {}), outputs)
 
 
 def call(seed):

@@ -17,22 +17,27 @@ from ..predictor import Predictor
 from .feasibility import Feasibility, find_region
 
 CAUTION = 2.0  # A point must be this many times as near a good evaluation as a hopeless one.
+DOUBT = 2.0  # Standard deviations above its mean that the GP takes to be possible.
 LEAST_SPREAD = 0.01  # Of the box, for when the good points are one, or in line.
 LEAST_CHANCE = 0.25  # Of a useful value. It is below a half, so that an edge can be tried.
 
 
 @torch.no_grad()
 def cuts_posterior(focus: Focus, predictor: Predictor, prior: Prior) -> bool:
-    """Whether the posterior has been found, and the GP alone would give a hopeless point mass."""
+    """Whether the posterior has been found, and the GP alone might give a hopeless point mass.
+
+    Its doubt counts too: a rule would go back there again and again, and the GP learn nothing.
+    """
     core = focus.core
     if not (core.full and core.hopeless.any()):
         return False
 
-    def median(X: Tensor) -> Tensor:
-        return predictor.warp.inverse(predictor.mean(X)[0])
+    def highest(X: Tensor) -> Tensor:
+        belief = predictor.at(X)
+        return predictor.warp.inverse(belief.mean + DOUBT * belief.variance.sqrt())[0]
 
-    heights = predictor.map(median, focus.points) + prior.log_prob(focus.points)
-    return bool(heights[core.hopeless].max() >= heights[core.indices].max() - core.depth / 2)
+    heights = predictor.map(highest, focus.points) + prior.log_prob(focus.points)
+    return bool(heights[core.hopeless].max() >= heights[core.indices[0]] - core.depth / 2)
 
 
 def posterior_feasibility(
