@@ -151,6 +151,9 @@ def _block(spec: Any) -> Block | float:
             "Pass a (low, high) tuple; a finite number; a torch, pyro or scipy distribution; "
             "lfi.Choice([...]); or an object with sample and log_prob methods."
         )
+    if type(spec) is type(stats.multivariate_normal()) and spec.dim > 1:
+        # Finite differences would cost a density for each of a field's cells.
+        spec = D.MultivariateNormal(*(torch.tensor(x, device="cpu") for x in (spec.mean, spec.cov)))
     with seeded(0):
         block = TorchBlock(spec) if isinstance(spec, D.Distribution) else HostBlock(spec)
     X = block.trial.cpu().numpy()

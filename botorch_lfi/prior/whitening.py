@@ -39,8 +39,9 @@ class Whitening:
     ) -> Whitening:
         """From `n x d` draws, whose columns are in independent blocks of these `sizes`."""
         limits = support.where(~discrete, support.new_tensor([[-math.inf], [math.inf]]))
-        sd, centre = torch.std_mean(G := cls(limits, draws[0], draws[:0]).unbounded(draws), 0)
-        roots = []
+        G = cls(limits, draws[0], draws[:0]).unbounded(draws)
+        # Any correction would shrink the correlations, and so roughen a smooth field.
+        (sd, centre), roots = torch.std_mean(G, 0, correction=0), []
         for Z in ((G - centre) / sd * ~discrete).nan_to_num().split(list(sizes), -1):
             identity = torch.diag(torch.ones_like(Z[0]))
             between = Z.T @ Z / len(Z) * (1 - identity)

@@ -136,7 +136,8 @@ class Leapfrog:
         W, count = walkers.W, sum(map(bool, self._prior.grid.levels))
         log_p = self.beta * walkers.values - W.square().sum(-1) / 2
         for _ in range(CYCLE):
-            new = W + differences(population, len(W), count) * ~self._free
+            size, share = torch.rand(2, len(W), 1, dtype=W.dtype, device=W.device)
+            new = W + differences(population, size, share, count) * ~self._free
             new_p = self.beta * self.values(new) - new.square().sum(-1) / 2
             moved = accepts(new_p - log_p)
             W, log_p = new.where(moved[:, None], W), new_p.where(moved, log_p)

@@ -42,17 +42,20 @@ class Moves:
 
     def propose(self, U: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """`n x d` proposals, and the `n` log ratios q(U | proposal) / q(proposal | U)."""
+        size, share = torch.rand(2, len(U), 1, dtype=U.dtype, device=U.device)
         if step % CYCLE == CYCLE - 1:
-            return U + differences(self.population, *U.shape), torch.zeros_like(U[:, 0])
-        size = NUDGE_RANGE ** (FRESH - torch.rand_like(U[:, :1]))
-        proposal, log_prob = self.mixture.nudge(U, size.clamp_max(1))
+            steps = differences(self.population, size, share, U.shape[-1])
+            return U + steps, torch.zeros_like(U[:, 0])
+        proposal, log_prob = self.mixture.nudge(U, (NUDGE_RANGE ** (FRESH - size)).clamp_max(1))
         return proposal, log_prob - self.mixture.log_prob(proposal)
 
 
-def differences(population: Tensor, n: int, dim: int) -> Tensor:
-    """`n x d` steps of differential evolution, of sizes that suit `dim` moving parameters."""
-    a, b = population[torch.randint(len(population), (2, n), device=population.device)]
-    size, share = torch.rand(2, n, 1, dtype=a.dtype, device=a.device)
+def differences(population: Tensor, size: Tensor, share: Tensor, dim: int) -> Tensor:
+    """`n x d` steps of differential evolution, for `dim` moving parameters.
+
+    `size` and `share` are `n x 1` uniform draws, for each step's length and how many it moves.
+    """
+    a, b = population[torch.randint(len(population), (2, len(size)), device=population.device)]
     # Half of the moves change only some coordinates, which suits many dimensions.
     chosen = torch.rand_like(a)
     mask = (chosen < 2 * share) | (chosen == chosen.amin(-1, keepdim=True))

@@ -46,6 +46,16 @@ def test_whitening_has_an_inverse_and_its_jacobian_and_makes_the_prior_white():
     assert_close(W.T.cov(), torch.eye(35).double(), atol=0.08, rtol=0)
 
 
+def test_a_smooth_field_is_white_in_its_finest_scales_too_and_scipys_has_an_exact_slope():
+    r = np.abs(np.arange(200)[:, None] - np.arange(200)) / 100
+    law = stats.multivariate_normal(np.zeros(200), (1 + r) * np.exp(-r))
+    prior = lfi.Prior({"field": law})
+    X = prior.sample(2000, seed=1).requires_grad_()
+    assert_close(prior.whitening.whitened(X).std(0), torch.ones(200).double(), atol=0.1, rtol=0)
+    (slopes,) = torch.autograd.grad(prior.log_prob(X).sum(), X)
+    assert_close(-slopes @ torch.tensor(law.cov), X.detach())
+
+
 @pytest.mark.slow
 def test_a_linear_model_of_a_field_from_the_priors_draws():
     prior, A = lfi.Prior(FIELD), 30 * torch.randn(6, 30).double() / 30**0.5

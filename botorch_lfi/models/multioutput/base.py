@@ -52,6 +52,11 @@ class WeightedMean(Mean):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
+# The least share of its prior variance that is a run's noise. A linear simulator's kernel is nearly
+# singular, and so large that a nugget would be lost to rounding.
+ROUNDING = 1e-13
+
+
 class MisfitNoise(Module):
     r"""Excuses the GP's errors at the runs that land far from the data.
 
@@ -177,7 +182,8 @@ class MultiOutputGP(StandaloneModel, GP):
 
     def noisy_root(self, X: Tensor, sds: Tensor, amplitude: Tensor | float = 1.0) -> Tensor:
         """The Cholesky factor of the covariance of `n` runs, whose noise has these `sds`."""
-        return factorise(amplitude * self.kernel_matrix(X) + torch.diag(sds.square()))
+        K = amplitude * self.kernel_matrix(X)
+        return factorise(K + torch.diag(sds.square().maximum(ROUNDING * K.diagonal())))
 
     def frozen_kernel(self) -> Kernel:
         """A copy that later fits leave as it is."""
