@@ -84,8 +84,8 @@ class Arguments:
         if wrapped:
             return decorated
         raise TypeError(
-            f"The simulator takes {signature}, and the prior has the parameters {shown([*names])}:"
-            f" {misfit}. Give it one argument for all of them, theta, or one for each by its name. "
+            f"The simulator takes {signature}, and the prior has the parameters {shown(names)}: "
+            f"{misfit}. Give it one argument for all of them, theta, or one for each by its name. "
             "Bind any other with functools.partial."
         )
 

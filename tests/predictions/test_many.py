@@ -139,3 +139,15 @@ def test_a_likelihood_may_read_its_parameters_through_numpy():
     study = lfi.Study(prior, lfi.Predictions([2.0], likelihood=likelihood, nuisance="sd"), seed=0)
     study.tell(X := prior.sample(40, seed=0), X[:, :1])
     assert study.posterior().particles.X[:, 0].mean().item() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.slow
+def test_left_out_errors_are_true_with_fewer_runs_than_parameters():
+    rng, cells = np.random.default_rng(0), np.linspace(0, 1, 150)
+    law = stats.multivariate_normal(np.zeros(150), np.exp(-abs(cells[:, None] - cells) / 0.1) / 4)
+    X = law.rvs(260, random_state=rng)
+    Y = np.log(np.exp(X).reshape(260, 10, 15).mean(-1))
+    model = lfi.PredictionGP(X[:60], Y[:60], Y[-1], {"field": law}, noise=0.01).fit()
+    emulator = model.predictor()
+    errors = emulator.predict(torch.tensor(X[60:])) - torch.tensor(Y[60:])
+    assert 0.5 < emulator.misses.norm() / errors.norm(dim=-1).median() < 2

@@ -58,7 +58,7 @@ def test_a_lone_parameter_comes_as_an_array():
 @pytest.mark.parametrize("simulator", [lambda a, c: 0, lambda theta, data: 0, lambda *, a: 0])
 def test_a_simulator_that_fits_neither_way_is_refused_before_any_work(study, simulator):
     study = study()
-    with pytest.raises(TypeError, match=r"parameters \['a', 'b'\].*partial"):
+    with pytest.raises(TypeError, match=r"parameters \('a', 'b'\).*partial"):
         study.run(simulator, 10)
     assert len(study.X_pending) == 0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from ...sampling.smc import Target
 from ..predictor import TINY, Prediction, Predictor
 from ..transforms.warps import Warp
 from .conditional import Conditional
-from .incumbent import Incumbent
+from .incumbent import HELD_OUT, Incumbent
 from .transforms import Arcsinh
 
 # The share of the expected loss from the emulator's error that is taken off the log-likelihood.
@@ -140,7 +141,8 @@ class ImpliedPredictor(Predictor):
 
         None counts as larger than their median, so that a stray run does not widen the posterior.
         """
-        rows, errors, warp = self.incumbent.near, self.incumbent.errors, self.output_warp
+        rows = self.incumbent.near[: math.ceil(HELD_OUT * len(self.train_X))]
+        errors, warp = self.incumbent.errors, self.output_warp
         misses = (self.outputs.weights * self._left_out_variance[:, None])[rows]
         misses = misses * warp.slope(self.incumbent.outputs)
         norms = (misses / errors).norm(dim=-1, keepdim=True)

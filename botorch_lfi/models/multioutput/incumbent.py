@@ -29,6 +29,7 @@ NO_WARP = 1e6  # Times an output's size: a width that leaves it as it is.
 # The best value has stopped rising if it gained no more nats than this, or than draws from the
 # posterior would, in the latest share of the runs. They are enough for a slope, or else so many.
 RISE, RECENT, ENOUGH = 3.0, 0.2, 40
+HELD_OUT = 1 / 3  # The share of the runs, those that fit best, that the kernel's metric never sees.
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from ..transforms.warps import Warp
 from .base import MisfitNoise, MultiOutputGP
 from .conditional import Conditional
 from .implied import ImpliedPredictor
-from .incumbent import NO_WARP, Incumbent
+from .incumbent import HELD_OUT, NO_WARP, Incumbent
 from .inputs import as_error_of, as_predictions
 from .kernels import ActiveKernel, Embedded
 from .posterior import JITTER, Fantasy
@@ -294,11 +294,13 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         kernel = getattr(self.covar_module, "base_kernel", self.covar_module)
         if not isinstance(kernel, ActiveKernel):
             return
-        U, rows = self.coordinates(self.train_X), self._fitted_rows()
+        U, (rows, _) = self.coordinates(self.train_X), self._split_rows()
         gaps = self._weights[:, None].sqrt() * (U - self._weights @ U)
         root = self.prior.whitening.correlation_root(self.simulated)
         orient, points = partial(kernel.orient, root, gaps), U[self.incumbent.near[:SLOPES_AT]]
         orient(U[:0])
+        if len(rows) == 0:
+            return self.adapt()
         values = self._leading(rows, FAINTEST, MOST_DIRECTIONS)
         for _ in range(TURNS):
             weights = torch.cholesky_solve(values, self._root(rows)).T
@@ -309,10 +311,17 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
             orient(slopes)
         self.adapt()
 
-    def _fitted_rows(self) -> Tensor:
-        """A solver's jitter is the same in a repeated run, which would rule out any nugget."""
+    def _split_rows(self) -> tuple[Tensor, Tensor]:
+        """The runs that give the metric, and the better ones that test the hyperparameters.
+
+        With fewer runs than parameters, a metric can make any runs that it has seen look smooth.
+        Repeats are in neither: a solver's jitter is the same in them, which rules out any nugget.
+        """
         excess = self.incumbent.excess.index_fill(0, self.repeats.rows, math.inf)
-        return excess.argsort(stable=True)[: min(FITTED, len(excess) - len(self.repeats.rows))]
+        rows = excess.argsort(stable=True)[: min(FITTED, len(excess) - len(self.repeats.rows))]
+        rows = rows[self.incumbent.log_likelihoods[rows].argsort(stable=True)]
+        seen = len(rows) - math.ceil(HELD_OUT * len(rows))
+        return rows[:seen], rows[seen:]
 
     @torch.no_grad()
     def _leading(self, rows: Tensor, faint: float, most: int) -> Tensor:
@@ -330,16 +339,18 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
 
     def _descend(self, steps: int) -> None:
         most = min(len(self.simulated) + SPARE_DIRECTIONS, MOST_FITTED_DIRECTIONS)
-        leading = self._leading(rows := self._fitted_rows(), FAINT, most)
+        seen, held = self._split_rows()
+        leading = self._leading(rows := torch.cat([seen, held]), FAINT, most)
         count, leading = leading.shape[-1], leading / leading.abs().amax(0).clamp_min(1e-300)
         hyperprior = hyperprior_of(self)
 
         def loss() -> Tensor:
+            # The last rows of the factor give the held runs' density, given the others.
             # The components count as root(count) independent ones, since they bend together.
             root = self._root(rows)
-            white = torch.linalg.solve_triangular(root, leading, upper=False)
-            volume = root.diagonal().log().sum() - hyperprior() / math.sqrt(count)
-            return (white.square().sum(0) + 1e-100).log().mean() / 2 + volume / len(rows)
+            white = torch.linalg.solve_triangular(root, leading, upper=False)[len(seen) :]
+            volume = root.diagonal()[len(seen) :].log().sum() - hyperprior() / math.sqrt(count)
+            return (white.square().sum(0) + 1e-100).log().mean() / 2 + volume / len(held)
 
         # The loss is flat in a small nugget. Left there, the descent would explain a solver's
         # jitter by a tiny lengthscale, which is not smoothed over.
