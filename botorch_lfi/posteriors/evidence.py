@@ -12,7 +12,7 @@ from ..diagnostics.uncertainty import Evidence
 from ..prior import Prior
 from ..sampling.smc import Target, log_masses
 
-PARTICLES = 1024
+PARTICLES, COORDINATES = 1024, 8192  # The least of each. In few dimensions, more cost little.
 RUNS, PRIOR_RUNS = 4, 8  # Their scatter is the sampler's error. A prior's density costs less.
 PRIOR_DRAWS = 4096  # They give the share of the prior in its box to within half a per cent.
 ANCHORS = 256  # Of those, as the places from which the sampler starts.
@@ -73,5 +73,6 @@ def _log_share(share: float, count: int) -> tuple[float, float]:
 
 def _log_integral(target: Target, runs: int) -> tuple[float, float]:
     """Over the search box, with its standard error."""
-    masses = log_masses(target, PARTICLES, 4 + target.prior.dim, runs)
+    d = target.prior.dim
+    masses = log_masses(target, max(PARTICLES, COORDINATES // max(d, 2)), 4 + d, runs)
     return float(masses.logsumexp(0)) - math.log(runs), float(masses.std()) / math.sqrt(runs)

@@ -32,6 +32,7 @@ PRIOR_WEIGHT, GUESS_WEIGHT = 1 / 4, 3
 # A start from the evaluations: the share of them that is effective, the moves that bring them to
 # the target at a higher temperature, and the stages that cool it.
 BEST_SHARE, SETTLING, COOLING = 0.15, 3, 3
+GENTLE, GENTLE_STAGES = 0.8, 500  # The same share, and the most stages, for an integral.
 WALKERS = 128  # Their later moves give any more particles.
 # With up to so many parameters, a few hundred particles can support a mixture of Gaussians. Its
 # moves need no gradient and hop between modes, so they are quicker and surer than Hamiltonian ones.
@@ -111,7 +112,10 @@ def log_masses(target: Target, size: int, steps: int, runs: int) -> Tensor:
 
     Moves that are fitted to the particles that they move make `temper`'s own estimate too low, by
     0.1 nats at 20 parameters. So these runs repeat the stages of a first one, with new particles.
+    Hamiltonian runs learn too little from their particles to need that.
     """
+    if target.is_hamiltonian:
+        return torch.stack([_annealed(target) for _ in range(runs)])
     start, stages = _Start(target), list[tuple[float, Moves]]()
     _carry(target, start, size, steps, stages)
     return torch.stack([_carry(target, start, size, steps, stages).log_mass for _ in range(runs)])
@@ -178,6 +182,26 @@ def _from_anchors(target: Target, size: int) -> Particles:
             found.append(walkers.W)
     X = prior.whitening.points(torch.cat(found[::-1])[:size])[0]
     return Particles(target.cube.transform(X), X, leapfrog.log_mass(walkers))
+
+
+def _annealed(target: Target) -> Tensor:
+    """The log of the target's integral, by all the stages from N(0, I) in whitened coordinates."""
+    leapfrog, normals = Leapfrog(target.log_density, target.prior), target.anchors[:1]
+    walkers = leapfrog.at(torch.randn_like(normals.expand(WALKERS, -1)))
+    log_mass, left = normals.new_tensor(target.prior.dim / 2 * math.log(2 * math.pi)), 1.0
+    leapfrog.beta = 0.0
+    leapfrog.probe(walkers)
+    for stage in range(1, GENTLE_STAGES + 1):
+        rise = _next_rise(walkers.values, left, GENTLE) if stage < GENTLE_STAGES else left
+        log_weights, left = rise * walkers.values, left - rise
+        log_mass = log_mass + log_weights.logsumexp(0) - math.log(WALKERS)
+        if left == 0:
+            break
+        walkers, leapfrog.beta = walkers[resample(log_weights, WALKERS)], 1 - left
+        for _ in range(SETTLING):
+            walkers = leapfrog.hop(leapfrog.move(walkers), walkers.W)
+            leapfrog.learn()
+    return log_mass
 
 
 def resample(log_weights: Tensor, n: int) -> Tensor:

@@ -138,7 +138,7 @@ def test_a_likelihood_may_read_its_parameters_through_numpy():
     prior = lfi.Prior({"x": normal(14), "sd": (0.9, 1.1)})
     study = lfi.Study(prior, lfi.Predictions([2.0], likelihood=likelihood, nuisance="sd"), seed=0)
     study.tell(X := prior.sample(40, seed=0), X[:, :1])
-    assert study.posterior().particles.X[:, 0].mean().item() == pytest.approx(1, abs=0.2)
+    assert study.posterior().sample(1000)[:, 0].mean().item() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import botorch_lfi as lfi
 from botorch_lfi.sampling.mcmc import HamiltonianKernel, defaults_for, run_chains
-from botorch_lfi.sampling.smc import Target, temper
+from botorch_lfi.sampling.smc import Target, log_masses, temper
 
 LAGS = (torch.arange(30.0)[:, None] - torch.arange(30.0)).double().abs()
 FIELD = D.MultivariateNormal(torch.ones(30).double(), 0.7**LAGS)
@@ -73,6 +73,8 @@ def test_a_linear_model_of_a_field_from_the_priors_draws():
     evidence = D.MultivariateNormal(A @ FIELD.mean, A @ 0.7**LAGS @ A.T + torch.eye(6)).log_prob(y)
     log_mass = temper(target, 128, 3).log_mass - 3 * math.log(2 * math.pi)
     assert log_mass.item() == pytest.approx(evidence.item(), abs=2)
+    masses = log_masses(target, 128, 3, 4) - 3 * math.log(2 * math.pi)
+    assert masses.mean().item() == pytest.approx(evidence.item(), abs=0.4)
     assert issubclass(HamiltonianKernel, MCMCKernel)
 
 
