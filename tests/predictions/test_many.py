@@ -123,10 +123,10 @@ def test_a_solvers_jitter_is_smoothed_over(size, known):
         return np.sin(speed * times + phase) + 0.05 * jitter
 
     method = lfi.Predictions(data, noise=0.01 if known else None)
-    study = lfi.Study({"speed": (1, 2), "phase": (0, 1)}, method, seed=0)
-    X = study.run(solver, 100, q=10, progress=False).sample(4000).numpy()
+    studies = (lfi.Study({"speed": (1, 2), "phase": (0, 1)}, method, seed=k) for k in range(3))
+    sds = [each.run(solver, 100, q=10, progress=False).sample(4000).std(0) for each in studies]
     slopes = np.cos(1.5 * times + 0.4)[:, None] * np.c_[times, np.ones(size)] / 0.1
-    ratios = X.std(0) / np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
+    ratios = np.median(sds, 0) / np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
     assert (ratios > 0.8).all() and (ratios < 1.4).all()
 
 

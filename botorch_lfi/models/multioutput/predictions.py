@@ -49,6 +49,9 @@ FAINT, SPARE_DIRECTIONS, MOST_FITTED_DIRECTIONS = 0.03, 2, 30
 # Its metric is from the slopes of fainter ones too, at so many near runs. A GP in one metric gives
 # the slopes for the next.
 FAINTEST, MOST_DIRECTIONS, SLOPES_AT, TURNS = 1e-3, 64, 12, 2
+# The runs that gave the metric count only so much in the fit, and not at all until there are so
+# many for each parameter. They alone show how far a distant run can be trusted.
+SEEN, AMPLE = 0.1, 5
 # The share of the left-out errors' covariance that widens the likelihood. Those errors overstate
 # the harm: they vary from run to run, and so partly average out over the posterior.
 DOUBT = 0.3
@@ -342,15 +345,16 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         seen, held = self._split_rows()
         leading = self._leading(rows := torch.cat([seen, held]), FAINT, most)
         count, leading = leading.shape[-1], leading / leading.abs().amax(0).clamp_min(1e-300)
-        hyperprior = hyperprior_of(self)
+        hyperprior, shares = hyperprior_of(self), torch.ones_like(leading[:, 0])
+        shares[: len(seen)] = SEEN * max(1 - AMPLE * len(self.simulated) / len(rows), 0)
 
         def loss() -> Tensor:
-            # The last rows of the factor give the held runs' density, given the others.
+            # Each row of the factor gives one run's density, given those before it.
             # The components count as root(count) independent ones, since they bend together.
             root = self._root(rows)
-            white = torch.linalg.solve_triangular(root, leading, upper=False)[len(seen) :]
-            volume = root.diagonal()[len(seen) :].log().sum() - hyperprior() / math.sqrt(count)
-            return (white.square().sum(0) + 1e-100).log().mean() / 2 + volume / len(held)
+            white = torch.linalg.solve_triangular(root, leading, upper=False)
+            volume = shares @ root.diagonal().log() - hyperprior() / math.sqrt(count)
+            return (shares @ white.square() + 1e-100).log().mean() / 2 + volume / shares.sum()
 
         # The loss is flat in a small nugget. Left there, the descent would explain a solver's
         # jitter by a tiny lengthscale, which is not smoothed over.
