@@ -153,7 +153,8 @@ def _block(spec: Any) -> Block | float:
         )
     if type(spec) is type(stats.multivariate_normal()) and spec.dim > 1:
         # Finite differences would cost a density for each of a field's cells.
-        spec = D.MultivariateNormal(*(torch.tensor(x, device="cpu") for x in (spec.mean, spec.cov)))
+        mean, covariance = (torch.tensor(x, device="cpu") for x in (spec.mean, spec.cov))
+        spec = D.MultivariateNormal(mean, covariance)
     with seeded(0):
         block = TorchBlock(spec) if isinstance(spec, D.Distribution) else HostBlock(spec)
     X = block.trial.cpu().numpy()
