@@ -203,7 +203,7 @@ class Posterior:
     @cached_property
     def edge(self) -> Tensor:
         """The log density under which it has next to no mass."""
-        return self.log_prob(self.particles.X).quantile(0.02) - 1
+        return edge_of(self.log_prob(self.particles.X))
 
     def nearest(self, heights: Tensor, least: int) -> Tensor:
         """The indices of the log densities above the `edge`, or else of the `least` highest."""
@@ -459,6 +459,11 @@ class Posterior:
         track = self.provenance.track
         factors = track.inflation(densities.claimed), checks.overconfidence(self.nearby[1])
         return replace(densities, inflation=max(factors), least_error=track.least_error)
+
+
+def edge_of(values: Tensor) -> Tensor:
+    """From a log density's values at some draws, a level that next to none are under."""
+    return values.quantile(0.02) - 1
 
 
 class LinkedPosterior(Posterior):

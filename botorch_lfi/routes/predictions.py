@@ -32,7 +32,7 @@ from ..models.multioutput.predictions import PredictionGP
 from ..models.predictor import Predictor
 from ..posteriors.link import Link
 from ..posteriors.log_likelihood import FEWEST_FORECASTS
-from ..posteriors.posterior import Posterior
+from ..posteriors.posterior import Posterior, edge_of
 from ..prior import Prior
 from .base import Method, Score
 
@@ -197,12 +197,19 @@ class Measured(Link):
     def forecast_errors(
         self, posterior: Posterior, earlier: Posterior, X: Tensor, Y: Tensor, Yvar: Tensor | None
     ) -> Tensor:
+        forecasts, sds = cast(ImpliedPredictor, earlier.predictor).forecast(X)
+        values, log_prior = self.implied.link(Y, X), posterior.log_usable_prior(X)
+        # Among many parameters the prior's own scatter hides a poor fit, so that has an edge too.
+        poor = edge_of(posterior.log_likelihood(posterior.particles.X))
         heights = posterior.log_prob(X).maximum(earlier.log_prob(X))
-        chosen = posterior.nearest(heights, FEWEST_FORECASTS)
-        forecasts, sds = cast(ImpliedPredictor, earlier.predictor).forecast(X := X[chosen])
-        # Below the edge, it only matters that the value and its forecast are both low.
-        values, log_prior = self.implied.link(Y[chosen], X), posterior.log_usable_prior(X)
+        heights = heights.minimum(posterior.edge + values.maximum(forecasts) - poor)
+        chosen = posterior.nearest(heights.nan_to_num(-math.inf), FEWEST_FORECASTS)
+        forecasts, sds, values, log_prior = torch.stack([forecasts, sds, values, log_prior])[
+            :, chosen
+        ]
+        # Below an edge, it only matters that the value and its forecast are both low.
         floor = posterior.edge.minimum((values + log_prior).median()) - log_prior
+        floor = floor.maximum(poor.minimum(values.median()))
         errors = values.maximum(floor) - forecasts.maximum(floor)
         return torch.stack([errors, sds])[:, errors.isfinite()]
 

@@ -22,19 +22,33 @@ def peak(function: Callable[[Tensor], Tensor], prior: Prior, X: Tensor) -> Tenso
 
     with torch.no_grad():
         top = height(X).topk(min(STARTS, len(X)))
-        U = prior.box.transform(X)
-    unit, best = U.std(0).clamp_min(1e-9), top.values[0]
+        starts, place, bounds = _coordinates(prior, X)
 
     def point(v: Tensor) -> Tensor:
-        return prior.box.untransform(v * unit)[None].clamp(*prior.box.bounds)
+        return place(v[None]).clamp(*prior.box.bounds)
 
     @torch.enable_grad()
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
-        v = U.new_tensor(values).requires_grad_()
-        depth = (best - height(point(v))[0]).clamp_max(DEEPEST)
+        v = X.new_tensor(values).requires_grad_()
+        depth = (top.values[0] - height(point(v))[0]).clamp_max(DEEPEST)
         return depth.item(), torch.autograd.grad(depth, v)[0].nan_to_num().cpu().numpy()
 
-    bounds = [(0, 1 / side) for side in unit.tolist()]
-    starts = (U[top.indices].clamp(0, 1) / unit).tolist()
-    found = [optimize.minimize(objective, v, jac=True, bounds=bounds) for v in starts]
-    return point(U.new_tensor(min(found, key=lambda result: result.fun).x))[0]
+    tried = starts[top.indices].tolist()
+    found = [optimize.minimize(objective, v, jac=True, bounds=bounds) for v in tried]
+    return point(X.new_tensor(min(found, key=lambda result: result.fun).x))[0]
+
+
+def _coordinates(
+    prior: Prior, X: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor], list[tuple[float, float]]]:
+    """The points in coordinates that suit an optimiser, the way back, and the limits there.
+
+    A smooth field's density is far too stiff for any that only scale each parameter.
+    """
+    whitening = prior.whitening
+    if whitening.root.tril(-1).any():
+        unlimited = [(-math.inf, math.inf)] * prior.dim
+        return whitening.whitened(X), lambda W: whitening.points(W)[0], unlimited
+    unit = (U := prior.box.transform(X)).std(0).clamp_min(1e-9)
+    bounds = [(0.0, 1 / side) for side in unit.tolist()]
+    return U.clamp(0, 1) / unit, lambda V: prior.box.untransform(V * unit), bounds

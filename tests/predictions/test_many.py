@@ -151,3 +151,27 @@ def test_left_out_errors_are_true_with_fewer_runs_than_parameters():
     emulator = model.predictor()
     errors = emulator.predict(torch.tensor(X[60:])) - torch.tensor(Y[60:])
     assert 0.5 < emulator.misses.norm() / errors.norm(dim=-1).median() < 2
+
+
+@pytest.mark.slow
+def test_runs_that_fit_badly_do_not_test_the_forecasts_though_their_prior_is_high():
+    prior = lfi.Prior(normal(150))
+    X = prior.sample(60, seed=0)
+    model = lfi.PredictionGP(X, X[:, :1], [1.0], prior, noise=0.1**2).fit()
+    posterior = lfi.PredictionPosterior(model, prior)
+    new = torch.cat([posterior.particles.X[:20], torch.zeros_like(X[:1])])
+    Y = posterior.predict(new)
+    Y[-1] -= 0.2  # Said to be 10 errors from the data, and found to be 12.
+    errors, _ = posterior.link.forecast_errors(posterior, posterior, new, Y, None)
+    assert len(errors) >= 15 and errors.abs().max() < 0.01
+
+
+@pytest.mark.slow
+def test_the_mode_of_a_smooth_field_is_that_of_the_linear_model():
+    r = (torch.arange(120)[:, None] - torch.arange(120)).double().abs() / 30
+    C = (1 + r) * (-r).exp()
+    prior = lfi.Prior(D.MultivariateNormal(0 * r[0], C))
+    X, y = prior.sample(200, seed=0), torch.tensor([1.0, -0.5, 0.3]).double()
+    model = lfi.PredictionGP(X, X[:, ::40], y, prior, noise=0.01).fit()
+    exact = C[:, ::40] @ torch.linalg.solve(C[::40, ::40] + 0.01 * torch.eye(3), y)
+    assert_close(lfi.PredictionPosterior(model, prior).mode(), exact, atol=0.02, rtol=0)
