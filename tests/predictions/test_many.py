@@ -171,7 +171,7 @@ def test_the_mode_of_a_smooth_field_is_that_of_the_linear_model():
     r = (torch.arange(120)[:, None] - torch.arange(120)).double().abs() / 30
     C = (1 + r) * (-r).exp()
     prior = lfi.Prior(D.MultivariateNormal(0 * r[0], C))
-    X, y = prior.sample(200, seed=0), torch.tensor([1.0, -0.5, 0.3]).double()
+    X, y = prior.sample(260, seed=0), torch.tensor([1.0, -0.5, 0.3]).double()
     model = lfi.PredictionGP(X, X[:, ::40], y, prior, noise=0.01).fit()
     exact = C[:, ::40] @ torch.linalg.solve(C[::40, ::40] + 0.01 * torch.eye(3), y)
     assert_close(lfi.PredictionPosterior(model, prior).mode(), exact, atol=0.02, rtol=0)
