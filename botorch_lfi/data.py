@@ -100,8 +100,13 @@ def float_type(value: Any) -> np.dtype:
 
 def shown(names: Sequence[str]) -> str:
     """Names for a message, cut short if they are many."""
-    more = f", and {len(names) - MOST_SHOWN} more" if len(names) > MOST_SHOWN else ""
-    return f"({', '.join(map(repr, names[:MOST_SHOWN]))}{more})"
+    return f"({listed([*map(repr, names)])})"
+
+
+def listed(texts: Sequence[str], separator: str = ", ", most: int = MOST_SHOWN) -> str:
+    """The first few, joined, and a count of the rest."""
+    more = f", and {len(texts) - most} more" if len(texts) > most else ""
+    return separator.join(texts[:most]) + more
 
 
 def in_full(value: float) -> str:

@@ -130,11 +130,10 @@ def check_size(evaluations: int, dim: int = 0, most: int = MOST_FITTED) -> None:
         )
     if dim > most:
         other = f" Predictions takes {MOST_PARAMETERS:,}, of a deterministic simulator."
+        other = other if most < MOST_PARAMETERS else ""
         raise ValueError(
             f"{dim:,} parameters are more than the limit of {most:,}. Fix some, by giving them a "
-            "number as their prior; and check that bounds are 2 x d and points n x d."
-            + other
-            * (most < MOST_PARAMETERS)
+            f"number as their prior; and check that bounds are 2 x d and points n x d.{other}"
         )
 
 

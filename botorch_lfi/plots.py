@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 MOST_PANELS = 16  # With more summaries than this, they are drawn as one series.
-MOST_PARAMETERS = 8  # Of many, the number that get a panel.
+MOST_PARAMETER_PANELS = 8  # Of many, the number that get a panel.
 BINS, RANK_BINS = 20, 10
 
 
@@ -235,7 +235,9 @@ def calibration(posterior: Posterior | Calibration, *, labels: Labels = None) ->
 
 def _least(scores: np.ndarray) -> np.ndarray:
     """The indices of all the parameters, or if they are many, of those that score least."""
-    return np.arange(len(scores)) if len(scores) <= MANY else scores.argsort()[:MOST_PARAMETERS]
+    return (
+        np.arange(len(scores)) if len(scores) <= MANY else scores.argsort()[:MOST_PARAMETER_PANELS]
+    )
 
 
 def _table(count: int) -> tuple[Any, list[Any]]:

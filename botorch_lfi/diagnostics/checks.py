@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..data import MOST_SHOWN
+from ..data import listed
 from ..prior import Prior
 from ..sampling.mcmc import Chains
 from .track import DRIFT_SHARE, TrackRecord, beyond_chance, root_mean_square
@@ -127,7 +127,7 @@ def inside(draws: Tensor, prior: Prior) -> Check:
     names = [name for name, hit in zip(prior.names, pressing, strict=True) if hit]
     verdict = "The search box does not cut the posterior."
     if names:
-        verdict = f"The posterior of {_listed(names, ', ')} presses on the search box."
+        verdict = f"The posterior of {listed(names)} presses on the search box."
     remedy = "Run with a larger budget: a study grows the box."
     return Check("box", not names, verdict, remedy, grave=bool(names))
 
@@ -143,7 +143,7 @@ def clear_of_limits(draws: Tensor, prior_draws: Tensor, prior: Prior) -> list[Ch
         for j, side in (piled & (prior.bounds == prior.support)).T.nonzero().tolist()
         if prior.names[j] not in (*prior.periodic, *prior.discrete)
     ]
-    found = f"The posterior presses on its prior's range, at {_listed(limits, ' and ')}."
+    found = f"The posterior presses on its prior's range, at {listed(limits, ' and ')}."
     remedy = (
         "If the range is not meant to decide the answer, widen it. Check for a wrong sign too: a "
         "misfit in place of a log-likelihood drives the mass to the limits."
@@ -205,11 +205,6 @@ def explored(prior_draws: Tensor, evaluated: Tensor, remedy: str) -> Check:
         f"Another mode could hide there. {remedy}",
         note=share >= UNEXPLORED,
     )
-
-
-def _listed(texts: Sequence[str], separator: str) -> str:
-    more = f" and {len(texts) - MOST_SHOWN} more" * (len(texts) > MOST_SHOWN)
-    return separator.join(texts[:MOST_SHOWN]) + more
 
 
 def failing(checks: Sequence[Check]) -> tuple[str, ...]:

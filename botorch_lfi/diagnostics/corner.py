@@ -121,10 +121,9 @@ def _marks(prior: Prior, truth: Any, names: Sequence[str]) -> dict[str, Tensor]:
     """The true values, of which a dict need give only some."""
     if truth is None:
         return {}
-    given, truth = (
-        prior.names,
-        prior.by_element(truth, "truth") if isinstance(truth, dict) else truth,
-    )
+    given = prior.names
+    if isinstance(truth, dict):
+        truth = prior.by_element(truth, "truth")
     if isinstance(truth, dict) and set(truth) < set(prior.all_names):
         filler = dict(zip(prior.names, prior.sample(1, seed=0)[0].tolist(), strict=True))
         given, truth = tuple(truth), filler | truth

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import float_type, in_full, same, shown
+from ..data import float_type, in_full, listed, same, shown
 from ..inputs import (
     MOST_PARAMETERS,
     as_count,
@@ -122,8 +122,7 @@ class Prior(Parameters):
             parts[name] = f"in {self.levels.get(name, ends)}"
         parts |= {name: f"of length {length}" for name, length in self.arrays.items()}
         texts = [f"{name} {parts[name]}" for name in self.places]
-        more = f", and {len(texts) - MOST_SHOWN} more" * (len(texts) > MOST_SHOWN)
-        return f"Prior({', '.join(texts[:MOST_SHOWN])}{more})"
+        return f"Prior({listed(texts, most=MOST_SHOWN)})"
 
     @property
     def bounds(self) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ class Whitening:
 
     def to(self, device: torch.device) -> Whitening:
         """The same on `device`."""
-        return Whitening(*(part.to(device) for part in vars(self).values()))
+        return Whitening(*(part.to(device) for part in (self.limits, self.centre, self.root)))
 
     def shifted(self, support: Tensor) -> Whitening:
         """The same for a support in which some angles' turns have moved."""
@@ -69,7 +70,7 @@ class Whitening:
 
     def unbounded(self, X: Tensor) -> Tensor:
         """`g`, of `... x d` parameters."""
-        both, one, logarithmic, origin, width = self._parts()
+        both, one, logarithmic, origin, width = self._parts
         shares = (X.clamp_min(1e-300).log().where(logarithmic, X) - origin) / width
         probit = torch.special.ndtri(shares.clamp(INSET, 1 - INSET))
         return probit.where(both, shares.clamp_min(1e-300).log().where(one, X))
@@ -77,7 +78,7 @@ class Whitening:
     def points(self, W: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x d` parameters at `w`, and the `n` logs of `|dx / dw|`."""
         G = self.centre.addmm(W, self.root.T)
-        both, one, logarithmic, origin, width = self._parts()
+        both, one, logarithmic, origin, width = self._parts
         shares = torch.special.ndtr(G).where(both, (G * one).clamp_max(600).exp())
         scaled = (origin + width * shares).where(both | one, G)
         log_slopes = (
@@ -86,6 +87,7 @@ class Whitening:
         log_slopes = log_slopes + (width.abs() * self.root.diagonal()).log()
         return (scaled * logarithmic).exp().where(logarithmic, scaled), log_slopes.sum(-1)
 
+    @cached_property
     def _parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Which have two limits, one, and a log scale; where they begin, and how far they reach."""
         finite = self.limits.isfinite()

@@ -360,11 +360,11 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         # jitter by a tiny lengthscale, which is not smoothed over.
         if self.log_nugget.requires_grad:
             with torch.no_grad():
-                trials, losses = self.log_nugget + self.log_nugget.new_tensor(NUGGET_RISES), []
-                for trial in trials.clamp_max(0):
+                rises, losses = self.log_nugget.new_tensor(NUGGET_RISES), []
+                for trial in (trials := (self.log_nugget + rises).clamp_max(0)):
                     self.log_nugget.copy_(trial)
                     losses.append(loss())
-                self.log_nugget.copy_(trials.clamp_max(0)[torch.stack(losses).argmin()[None]][0])
+                self.log_nugget.copy_(trials[torch.stack(losses).argmin()[None]][0])
         descend(loss, *free_parameters(self), steps)
         self.zero_grad()
         self.adapt()
