@@ -5,7 +5,7 @@ docs/trust.md says how their limits were set, and how often they are right.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -13,11 +13,10 @@ from torch import Tensor
 
 from ..data import listed
 from ..prior import Prior
-from ..sampling.mcmc import Chains
+from ..sampling.mcmc import R_HAT_LIMIT, Chains
 from .track import DRIFT_SHARE, TrackRecord, beyond_chance, root_mean_square
 from .verdict import Check, Diagnostics
 
-R_HAT_LIMIT = 1.1
 # The standard error of the moments, in posterior standard deviations, from which a posterior is
 # rough, and unreliable.
 ROUGH, UNRELIABLE = 0.2, 0.5
@@ -108,6 +107,28 @@ def climbed(rise: float, recent: int, margin: float, track: TrackRecord) -> Chec
         return Check("climb", True, "The best value has stopped rising.", MORE)
     found = f"The best value is still rising: by {rise:.3g} nats in the last {recent} evaluations."
     return Check("climb", False, found, MORE, grave=track.least_error >= UNRELIABLE)
+
+
+def confirmed(needed: int, plateaus: Mapping[str, float]) -> Check:
+    """Whether the search has looked for a higher mode along every parameter.
+
+    A search from a plateau's edge slides back more often than not, so it confirms nothing.
+    """
+    if plateaus:
+        edges = {name: float(f"{edge:.3g}") for name, edge in plateaus.items()}
+        return Check(
+            "search",
+            False,
+            f"The posterior lies on a plateau, where {listed([*edges])} no longer matters. A "
+            "higher mode may lie where it does.",
+            f"Run a new study whose prior leaves the plateau out, from about {edges} on, and "
+            "compare the evidences. If the simulator predicts data, Predictions searches better.",
+        )
+    found = "Searches along every parameter have found no higher mode."
+    if needed:
+        found = "The search has yet to look for a higher mode along every parameter."
+    remedy = f"Run on with the default design; that search needs about {needed} evaluations."
+    return Check("search", not needed, found, remedy)
 
 
 def supported(draws: Tensor, evaluated: Tensor) -> Check:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import logging
 import math
 import os
 import warnings
@@ -38,14 +37,12 @@ from ..numerics.seeding import derive, next_seed, seeded
 from ..numerics.threads import threads_for
 from ..prior import Prior, prior_for
 from ..sampling.ascent import peak
-from ..sampling.mcmc import Chains, Sampler, defaults_for, run_chains
+from ..sampling.mcmc import Chains, Sampler, sample
 from ..sampling.smc import Particles, Target, temper
 from ..storage import saving
 from .evidence import evidence
 from .export import inference_data, joined
 from .link import Link
-
-logger = logging.getLogger(__name__)
 
 FUNCTIONS, ROUGH_FUNCTIONS = 400, 100  # Drawn from the model: for error bars, and during a run.
 DRAWS, SPREAD_OUT = 4000, 1000  # Behind the table, plots and verdict; and some, far apart.
@@ -171,7 +168,7 @@ class Posterior:
             n: The number of draws, over all the chains.
             sampler: One of `botorch_lfi.sampling`. The default is `Population()`, or for
                 `Predictions` with over 13 parameters `Hamiltonian()`. If its chains disagree,
-                they run once more, three to five times as long.
+                they run for longer.
             seed: Fixes the draws.
         """
         n = as_count(n, "n")
@@ -184,7 +181,7 @@ class Posterior:
             chains = replace(self._chains, draws=self._chains.draws.clone())  # Those of `summary`.
         else:
             with threads_for(self.predictor.size), seeded(as_count(seed, "seed", 0)):
-                chains = self._run(n, sampler)
+                chains = sample(self.target, n, sampler)
         if not (check := checks.mixed(chains)).passed:
             warnings.warn(str(check), stacklevel=2)
         return self._in_declared_turn(chains)
@@ -428,18 +425,10 @@ class Posterior:
         }
         saving.write(path, record | saving.prior_record(self.prior) | self.provenance.record())
 
-    def _run(self, n: int, sampler: Sampler | None) -> Chains:
-        particles, first, longer = defaults_for(target := self.target)
-        chains = run_chains(sampler or first, target, particles, n)
-        if sampler is None and not checks.mixed(chains).passed:
-            logger.info("The chains disagree, so they run again for longer.")
-            chains = run_chains(longer, target, particles, n)
-        return chains
-
     @cached_property
     def _chains(self) -> Chains:
         with threads_for(self.predictor.size), seeded(derive(self.provenance.seed, 1)):
-            return self._run(DRAWS, None)
+            return sample(self.target, DRAWS)
 
     @property
     def _draws(self) -> Tensor:

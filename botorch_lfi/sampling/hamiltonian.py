@@ -11,7 +11,7 @@ from torch import Tensor
 from ..prior import Prior
 from .moves import CYCLE, LogDensity, accepts, differences
 
-LENGTH, MOST_LEAPS = 1.3, 12  # Of a path: at first, in standard deviations; and in steps.
+LENGTH, MOST_LEAPS = 1.3, 16  # Of a path: at first, in standard deviations; and in steps.
 FIRST_STEP, LONGEST_STEP = 0.35, 0.7
 ACCEPTED, GAIN = 0.7, 1.5  # The share of paths that the step is tuned to, and how quickly.
 MOST_SPREAD = 400.0  # Times the variance that the curvature implies. More is a gap between modes.
@@ -150,15 +150,21 @@ class Leapfrog:
         moved = self.at(walkers.W + PROBE * self._scaled(self._momenta(walkers), -0.5))
         self._learn(_changes(walkers, moved) / PROBE, 0.0)
 
+    def adapting(self, walkers: Walkers) -> Walkers:
+        """One path and the hops for each, from which it then learns."""
+        walkers = self.hop(self.move(walkers), walkers.W)
+        self.learn()
+        return walkers
+
     def learn(self) -> None:
         """Brings the mass matrix and the step up to date with the last move."""
         self._learn(self._secants, MEMORY)
         self.tune_step()
 
-    def tune_step(self) -> None:
-        """The same for the step alone."""
+    def tune_step(self, accepted: float = ACCEPTED) -> None:
+        """The same for the step alone, towards that share of paths."""
         rate = float(self._moved.double().mean())
-        self._step = min(self._step * math.exp(GAIN * (rate - ACCEPTED)), LONGEST_STEP)
+        self._step = min(self._step * math.exp(GAIN * (rate - accepted)), LONGEST_STEP)
 
     def balance(self, W: Tensor) -> None:
         """Moves the mass matrix halfway, in logarithms, to the precision of `n x d` draws.

@@ -1,5 +1,6 @@
 """MCMC through pyro, started from tempered particles. All chains run in this process."""
 
+import logging
 import math
 import warnings
 from collections.abc import Mapping
@@ -19,13 +20,18 @@ from .hamiltonian import MOST_LEAPS, Leapfrog
 from .moves import CYCLE, LogDensity, Moves, accepts
 from .smc import WALKERS, Particles, Target, temper
 
+logger = logging.getLogger(__name__)
+
 LEAST_DRAWS = 16  # Of each chain, for R-hat and the effective sample size to mean something.
 EM_ITERATIONS = 12  # One mixture serves all the chains' steps, so it repays a close fit.
 # The most steps between draws. The more parameters, the fewer steps are accepted.
 THINNING, THINNING_PER_PARAMETER = 8, 2
 TRIAL_CHAINS = 512  # So many show a correlation to within 0.05.
 FORGOTTEN = 0.1  # The correlation with their starts at which chains have made a new draw.
-MOVED = 0.75  # The same after one Hamiltonian path, which three chains in ten reject.
+R_HAT_LIMIT = 1.1
+MOST_PATHS = 3  # From one draw to the next, unless the user asks for more.
+MOVED = 0.75  # The same after one Hamiltonian path.
+ACCEPTED = 0.85  # The share of paths. With the usual 0.7, chains stick in tight corners.
 
 
 @dataclass(frozen=True)
@@ -89,26 +95,40 @@ class Sampler(Protocol):
         """`chains x length x d` points of the unit cube."""
 
 
-def defaults_for(target: Target) -> tuple[Particles, Sampler, Sampler]:
-    """The particles from which chains start, the default sampler, and one that runs for longer."""
+def sample(target: Target, n: int, sampler: Sampler | None = None) -> Chains:
+    """At least `n` draws over all the chains. The default's run for longer if they disagree."""
     if target.is_hamiltonian:
-        return temper(target, WALKERS, CYCLE), Hamiltonian(), Hamiltonian(thinning=3)
+        return run_chains(sampler or Hamiltonian(), target, temper(target, WALKERS, CYCLE), n)
     d = target.prior.dim
     particles = temper(target, 2048 if d <= 3 else 4096, steps=4 + d // 2)
-    return particles, Population(), Population(thinning=40 + 8 * d)
+    chains = run_chains(sampler or Population(), target, particles, n)
+    if sampler is None and not chains.r_hat.max() < R_HAT_LIMIT:
+        logger.info("The chains disagree, so they run again for longer.")
+        chains = run_chains(Population(thinning=40 + 8 * d), target, particles, n)
+    return chains
 
 
 def run_chains(sampler: Sampler, target: Target, particles: Particles, n: int) -> Chains:
-    """At least `n` draws over all the chains."""
+    """The same from these particles, once."""
     U = sampler.run(target, particles, max(math.ceil(n / sampler.chains), LEAST_DRAWS))
-    # Normal scores (Vehtari et al., 2021), so that one draw far in a tail does not decide them.
-    ranks = U.flatten(0, 1).argsort(dim=0, stable=True).argsort(dim=0).to(U)
-    scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).reshape(U.shape)
-    r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
     prior, arrays = target.prior, {}
     for name, size in prior.arrays.items():
         arrays[name] = slice(first := prior.names.index(f"{name}[0]"), first + size)
-    return Chains(target.cube.untransform(U), r_hat, ess, prior.names, arrays)
+    return Chains(target.cube.untransform(U), *convergence(U), prior.names, arrays)
+
+
+def convergence(U: Tensor) -> tuple[Tensor, Tensor]:
+    """The `d` values of R-hat and of the effective sample size, from `chains x n x d` draws.
+
+    They are of normal scores (Vehtari et al., 2021), so that no far draw decides them.
+    """
+    rows = U.flatten(0, 1).T.contiguous()
+    ordered = rows.sort().values
+    ranks = torch.searchsorted(ordered, rows) + torch.searchsorted(ordered, rows, right=True)
+    scores = torch.special.ndtri(ranks.to(U) / (2 * rows.shape[-1])).T.reshape(U.shape)
+    r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
+    varies = ordered[:, 0] < ordered[:, -1]
+    return r_hat.where(varies, 1.0), ess.where(varies, rows.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -188,12 +208,13 @@ class Hamiltonian:
     Args:
         chains: The number of chains.
         warmup: Paths that tune the step and the mass matrix, and are discarded.
-        thinning: Paths from one draw to the next.
+        thinning: Paths from one draw to the next. By default the chains run on until they agree,
+            for up to three.
     """
 
-    chains: int = 20
+    chains: int = 24
     warmup: int = 10
-    thinning: int = 1
+    thinning: int | None = None
 
     def __post_init__(self) -> None:
         Population(self.chains, self.warmup, self.thinning)
@@ -203,11 +224,17 @@ class Hamiltonian:
         if not target.smooth:
             return Population(self.chains).run(target, particles, length)
         whitening, leapfrog = target.prior.whitening, Leapfrog(target.log_density, target.prior)
-        kernel = HamiltonianKernel(leapfrog, W := whitening.whitened(particles.X), self.thinning)
+        W = whitening.whitened(particles.X)
+        kernel = HamiltonianKernel(leapfrog, W, self.thinning or 1)
         W = kernel.tuned(W[: max(WALKERS, self.chains)], self.warmup)
-        W = drive(kernel, W[torch.arange(self.chains, device=W.device) % len(W)], length, 0)
-        X = whitening.points(W.flatten(0, 1))[0].view(W.shape)
-        return target.cube.transform(X).transpose(0, 1)
+        start, parts = W[torch.arange(self.chains, device=W.device) % len(W)], []
+        for paths in range(1, 2 if self.thinning else MOST_PATHS + 1):
+            start = (W := drive(kernel, start, length, 0))[-1]
+            parts.append(whitening.points(W.flatten(0, 1))[0].view(W.shape))
+            U = target.cube.transform(torch.cat(parts)[paths - 1 :: paths]).transpose(0, 1)
+            if convergence(U)[0].max() < R_HAT_LIMIT:
+                break
+        return U
 
 
 class HamiltonianKernel(MCMCKernel):
@@ -237,7 +264,7 @@ class HamiltonianKernel(MCMCKernel):
         leapfrog.balance(torch.cat(seen))
         for _ in range(paths - paths // 2):
             walkers = leapfrog.move(walkers)
-            leapfrog.tune_step()
+            leapfrog.tune_step(ACCEPTED)
         while leapfrog.leaps < MOST_LEAPS:
             before, walkers = walkers, leapfrog.move(walkers)
             if leapfrog.correlation(before, walkers) < MOVED:

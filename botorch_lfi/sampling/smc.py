@@ -32,6 +32,8 @@ PRIOR_WEIGHT, GUESS_WEIGHT = 1 / 4, 3
 # A start from the evaluations: the share of them that is effective, the moves that bring them to
 # the target at a higher temperature, and the stages that cool it.
 BEST_SHARE, SETTLING, COOLING = 0.15, 3, 3
+# Along a ridge they make up to so many more, until no parameter has this correlation with its start.
+MOST_SETTLING, FORGOTTEN = 12, 0.6
 GENTLE, GENTLE_STAGES = 0.8, 500  # The same share, and the most stages, for an integral.
 WALKERS = 128  # Their later moves give any more particles.
 # With up to so many parameters, a few hundred particles can support a mixture of Gaussians. Its
@@ -170,16 +172,19 @@ def _from_anchors(target: Target, size: int) -> Particles:
     walkers = leapfrog.at(W[resample(_next_rise(values, 1.0, BEST_SHARE) * values, count)])
     leapfrog.probe(walkers)
     # The log density's sd is root(k / 2) / b in k directions, so each stage keeps about 3 / 4.
-    factor, found = 1 + math.sqrt(0.5 / max(leapfrog.informed, 0.5)), []
-    for stage in range(1 - SETTLING, COOLING + 1 + math.ceil(size / count)):
-        beta = factor ** (min(max(stage, 0), COOLING) - COOLING)
-        if 0 < stage <= COOLING:
-            walkers = walkers[resample((beta - leapfrog.beta) * walkers.values, count)]
+    factor, start, found = 1 + math.sqrt(0.5 / max(leapfrog.informed, 0.5)), walkers, []
+    leapfrog.beta = factor**-COOLING
+    for moves in range(1, MOST_SETTLING + 1):
+        walkers = leapfrog.adapting(walkers)
+        if moves >= SETTLING and leapfrog.correlation(start, walkers) < FORGOTTEN:
+            break
+    for stage in range(1, COOLING + 1):
+        beta = factor ** (stage - COOLING)
+        walkers = walkers[resample((beta - leapfrog.beta) * walkers.values, count)]
         leapfrog.beta = beta
-        walkers = leapfrog.hop(leapfrog.move(walkers), walkers.W)
-        leapfrog.learn()
-        if stage > COOLING:
-            found.append(walkers.W)
+        walkers = leapfrog.adapting(walkers)
+    for _ in range(math.ceil(size / count)):
+        found.append((walkers := leapfrog.adapting(walkers)).W)
     X = prior.whitening.points(torch.cat(found[::-1])[:size])[0]
     return Particles(target.cube.transform(X), X, leapfrog.log_mass(walkers))
 
@@ -199,8 +204,7 @@ def _annealed(target: Target) -> Tensor:
             break
         walkers, leapfrog.beta = walkers[resample(log_weights, WALKERS)], 1 - left
         for _ in range(SETTLING):
-            walkers = leapfrog.hop(leapfrog.move(walkers), walkers.W)
-            leapfrog.learn()
+            walkers = leapfrog.adapting(walkers)
     return log_mass
 
 

@@ -17,7 +17,6 @@ from torch import Tensor
 from ..design.base import Memory, State, share_of
 from ..design.candidates import spread
 from ..design.opening import Start, from_good_points, from_the_middle, sifted
-from ..design.runs import Runs
 from ..diagnostics.checks import inside
 from ..diagnostics.summary import FailedEvaluations
 from ..models.contract import Fit, is_climbing, unwrapped
@@ -202,7 +201,8 @@ class Planner:
         results = self.results().seen_by(prior := self._turned_prior())
         step, X, memory = (last.step or 0) + 1, results.X[:0], last.design or {}
         monitor = last.monitor if last.monitor and is_about(last.monitor, self.method) else None
-        if (runs := self._runs(results, prior, monitor)) and monitor:
+        uncertainty = float(monitor["uncertainty"]) if monitor else torch.inf
+        if (runs := results.runs(self.method, self.ledger, prior, uncertainty)) and monitor:
             X, memory = design.before_fit(runs, q, memory)
             if len(X) == q:
                 seconds = {"designing": time.perf_counter() - begun}
@@ -247,23 +247,6 @@ class Planner:
         if turned := _turned_from(posterior):  # The hyperparameters are in the old coordinates.
             record = replace(record, seams=turned.support[0].tolist(), fit=fit.to_search())
         return X, record
-
-    def _runs(self, results: Results, prior: Prior, monitor: Event | None) -> Runs | None:
-        """What a design may use with no model, if the values say how good each point is."""
-        if (heights := self.method.heights(results.train.Y)) is None:
-            return None
-        values, variances = torch.full_like(results.X[:, 0], -torch.inf), results.train.Yvar
-        values[results.having(None)] = heights
-        return Runs(
-            prior=prior.covering(results.X),
-            X=results.X,
-            values=values,
-            ids=list(results.outcomes),
-            pending=frozenset(self.ledger.pending()),
-            next_id=self.ledger.next_id,
-            uncertainty=float(monitor["uncertainty"]) if monitor else torch.inf,
-            noise=None if variances is None else float(variances[heights.argmax()[None]].sqrt()),
-        )
 
     def _learn(self, prior: Prior, last: Fit) -> tuple[Posterior, Fit, Feasibility | None]:
         """The posterior, its fit, and where evaluations succeed at all."""

@@ -19,7 +19,7 @@ from ..storage.ledger import TASKS, Event, Ledger
 # The growth of the results at which the posterior is measured anew, and the fewest new ones. Until
 # the posterior is found, its uncertainty is costly and says little.
 LAG, CLIMBING_LAG, FEWEST_NEW = 0.1, 1.0, 4
-PATIENCE = "climb", "box"  # The checks that a run must pass to stop, however sure its model is.
+PATIENCE = "climb", "search", "box"  # A run must pass these to stop, however sure its model is.
 TRIAL = 5  # Evaluations for each parameter that a model must have chosen before it is believed.
 # An outlook needs this many measurements, over which the uncertainty falls at least as fast as
 # this power of the evaluations. Noise alone gives 1/2; a faster fall than the last seldom lasts.

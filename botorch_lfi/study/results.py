@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..design.runs import Runs
 from ..diagnostics.summary import IMPOSSIBLE
 from ..models.contract import focus_of
 from ..models.regions.feasibility import FailureRegion, find_region
@@ -21,7 +22,7 @@ from ..posteriors.posterior import Posterior
 from ..prior import Prior
 from ..routes.base import Method, Score, TrainingData
 from ..run.outputs import Outputs
-from ..storage.ledger import ACCIDENTS, Evaluation
+from ..storage.ledger import ACCIDENTS, Evaluation, Ledger
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,23 @@ class Results:
         Y = self.X.new_full((len(self.X), self._values.shape[-1]), math.nan)
         Y[self.having(None)], Y[self.having(IMPOSSIBLE)] = self._values, self._impossible
         return Y
+
+    def runs(self, method: Method, ledger: Ledger, prior: Prior, uncertainty: float) -> Runs | None:
+        """What a design may use with no model, if the values say how good each point is."""
+        if (heights := method.heights(self.train.Y)) is None:
+            return None
+        values, variances = torch.full_like(self.X[:, 0], -torch.inf), self.train.Yvar
+        values[self.having(None)] = heights
+        return Runs(
+            prior=prior.covering(self.X),
+            X=self.X,
+            values=values,
+            ids=list(self.outcomes),
+            pending=frozenset(ledger.pending()),
+            next_id=ledger.next_id,
+            uncertainty=uncertainty,
+            noise=None if variances is None else float(variances[heights.argmax()[None]].sqrt()),
+        )
 
     def failures(self) -> dict[int, Failure]:
         """By their ids."""

@@ -6,13 +6,15 @@ never that of another observation, and a resumed run finds what an unbroken one 
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..diagnostics.checks import changed, climbed
+from ..design.search.local import Confirmation
+from ..diagnostics.checks import changed, climbed, confirmed
 from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import DensityDraws, in_sds
 from ..diagnostics.verdict import Check
@@ -42,7 +44,7 @@ def reviewed(posterior: Posterior, results: Results, ledger: Ledger, method: Met
     with seeded(derive(posterior.provenance.seed, 0, 5)):
         heights = posterior.log_prob(results.train.X)
         track = _tested(posterior, heights, results, ledger, method)
-    found = _climb(posterior, results, method, track)
+    found = _search(posterior, results, ledger, method, track)
     if method.repeats > 1:
         best = heights.topk(min(AT_THE_MODE, len(heights))).indices.tolist()
         found += method.output_checks([results.outputs(row) for row in best])
@@ -108,17 +110,22 @@ def _drift(posterior: Posterior, earlier: Posterior) -> float:
     return max(drift, in_sds(now - then, X.std(0)))
 
 
-def _climb(
-    posterior: Posterior, results: Results, method: Method, track: TrackRecord
+def _search(
+    posterior: Posterior, results: Results, ledger: Ledger, method: Method, track: TrackRecord
 ) -> list[Check]:
+    """Whether the search for a log-likelihood's top has arrived, and has been confirmed."""
     (X, Y, _), dim = results.train, posterior.prior.dim
-    if (values := method.heights(Y)) is None or not track.held_out:
+    runs, values = results.runs(method, ledger, posterior.prior, math.inf), method.heights(Y)
+    if runs is None or values is None:
         return []
     heights, recent = values + posterior.prior.log_prob(X), min(2 * dim + 5, len(X) // 2)
     noise = float(posterior.predictor.noise(X[heights.argmax()[None]]).max().sqrt())
     # Draws lie d / 2 below the mode, so one that was already in the posterior leaves that to gain.
-    margin = 2 + dim / 2 + 3 * noise
-    return [climbed(float(heights.max() - heights[:-recent].max()), recent, margin, track)]
+    margin, rise = 2 + dim / 2 + 3 * noise, float(heights.max() - heights[:-recent].max())
+    found = [climbed(rise, recent, margin, track)] if track.held_out else []
+    memory = next((batch["design"] for batch in ledger.batches[::-1] if "design" in batch), {})
+    search = Confirmation.of(runs if runs.noise is not None else replace(runs, noise=noise), memory)
+    return found if search is None else [*found, confirmed(*search)]
 
 
 def _change(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> list[Check]:

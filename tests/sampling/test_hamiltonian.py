@@ -11,7 +11,7 @@ from torch import distributions as D
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.sampling.mcmc import HamiltonianKernel, defaults_for, run_chains
+from botorch_lfi.sampling.mcmc import HamiltonianKernel, run_chains, sample
 from botorch_lfi.sampling.smc import Target, log_masses, temper
 
 LAGS = (torch.arange(30.0)[:, None] - torch.arange(30.0)).double().abs()
@@ -31,9 +31,8 @@ def smooth(prior, log_likelihood, anchors):
 
 
 def drawn(target, n=2000):
-    particles, sampler, _ = defaults_for(target)
-    assert isinstance(sampler, lfi.sampling.Hamiltonian)
-    return run_chains(sampler, target, particles, n)
+    assert target.is_hamiltonian
+    return sample(target, n)
 
 
 def test_whitening_has_an_inverse_and_its_jacobian_and_makes_the_prior_white():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..candidates import spread
 from ..runs import Runs
 from .climb import TrustRegion, climb, rising
 from .restart import Restart, stalled
+from .sweep import LEAST_DIM, Sweep
 from .terrain import Terrain
 
 RISING_SHARE = 0.4  # Of a batch, that climbs while the best still rises above a full core.
@@ -37,8 +38,9 @@ MOST_SHARE = 0.9  # The acquisition always keeps some, to refine the posterior t
 EAGER_RESTARTS, LEARNT = 2, 2
 QUIET = 0.5  # With noise of a larger standard deviation, only the GP can tell where the top is.
 # With more noise than this, evaluations in the posterior never cease to sharpen it. So restarts
-# wait until it has settled, and then get only the share of exploration.
+# wait until it has settled, and then get only the share of exploration. Nor is there a sweep.
 EXACT = 0.1
+STEPS_TO_TOP = 10  # About so many evaluations for each parameter end a restart from a shoulder.
 WIDTH = 5  # The most points that a restart takes from a batch, or `d + 1`. More get a second one.
 
 
@@ -48,7 +50,8 @@ class LocalSearch(Design):
 
     Until the posterior is found, it climbs on the GP from the best evaluation, within a trust
     region. If that is slow, it goes on with a local quadratic, which follows narrow ridges. Once a
-    mode is learnt, it restarts from evaluations that the mode does not explain.
+    mode is learnt, it sweeps along each parameter, and restarts from the shoulders that this shows,
+    and then from other evaluations that the mode does not explain.
 
     Args:
         exploration: The share of a batch that restarts get, or with exact values a quarter of that.
@@ -103,6 +106,7 @@ class Record:
         leader: The restart that goes on from the best evaluation, whoever found that.
         restarts: The others that are under way.
         ended: For each that has ended, the ids of its first and of its best evaluation.
+        sweep: The latest, through the best evaluation of that time.
     """
 
     first: int
@@ -113,6 +117,7 @@ class Record:
     leader: Restart | None = None
     restarts: list[Restart] = field(default_factory=list)
     ended: list[tuple[int, int]] = field(default_factory=list)
+    sweep: Sweep | None = None
 
     @classmethod
     def read(cls, memory: Memory, runs: Runs) -> Record:
@@ -126,6 +131,7 @@ class Record:
             return Restart(fields["ids"], axes, centre, fields["size"])
 
         record = cls(**stored | {"trust": TrustRegion(**stored["trust"])})
+        record.sweep = stored.get("sweep") and Sweep(**stored["sweep"])
         record.ended = [*record.ended]  # It grows, and the journal's own list must not.
         if record.seams != seams:
             return replace(record, seams=seams, leader=None, restarts=[])
@@ -152,6 +158,8 @@ class _Restarts:
         self.bulk = self.heights >= self.heights.max() - bulk_depth(self.dim)
         self.noise = record.noise if runs.noise is None else runs.noise
         self.quiet = self.noise is not None and self.noise <= QUIET
+        self.exact = self.noise is not None and self.noise <= EXACT
+        self.sweeps = self.exact and len(self.terrain.ordered) >= LEAST_DIM
 
     def points(self, q: int) -> Tensor:
         """Up to `q x d`."""
@@ -174,9 +182,17 @@ class _Restarts:
         margin = 1 + NOISE_MARGIN * (self.noise or 0)
         return bool((summits > self.heights.max() - margin).any())
 
+    def unsearched(self, sweep: Sweep) -> list[int]:
+        """The rows of its shoulders from which no restart has ended, the farthest first."""
+        searched, lines = {i for i, _ in self.record.ended}, sweep.lines(self.runs, self.terrain)
+        found = sorted((each for line in lines for each in line.shoulders()), reverse=True)
+        return [each.row for each in found if self.runs.ids[each.row] not in searched]
+
     def _others(self, wanted: int, width: int) -> None:
         record = self.record
-        waiting, record.restarts = sorted(record.restarts, key=self._leads, reverse=True), []
+        if wanted and self.sweeps and not self._a_restart_leads():
+            self._sweep(wanted)
+        waiting, record.restarts = sorted(record.restarts, key=self._urgency, reverse=True), []
         for _ in range(wanted + 2):
             if len(self.X) == wanted:
                 break
@@ -184,9 +200,27 @@ class _Restarts:
             if restart is None:  # Nothing hints at another mode, so look where nothing is known.
                 self.X = torch.cat([self.X, self._in_gaps(wanted - len(self.X))])
                 break
-            if advanced := self._advance(restart, self.runs.among(restart.ids), width):
+            count = min(width, wanted - len(self.X))
+            if advanced := self._advance(restart, self.runs.among(restart.ids), count):
                 record.restarts.append(advanced)
         record.restarts += waiting
+
+    def _sweep(self, count: int) -> None:
+        """Adds up to `count` of the sweep's points to `X`, or else restarts from its shoulders."""
+        record, first = self.record, self.runs.next_id
+        sweep = Sweep.current(record.sweep, self.runs, self.terrain)
+        self.X = sweep.remaining(self.runs, self.terrain)[:count]
+        record.sweep = replace(sweep, ids=[*sweep.ids, *range(first, first + len(self.X))])
+        if sweep.is_finished(self.runs, self.terrain):
+            begun = {restart.ids[0] for restart in record.restarts}
+            rows = [row for row in self.unsearched(sweep) if self.runs.ids[row] not in begun]
+            # The other parameters are as at the mode, so the mode's own scales suit the steps.
+            axes = self.terrain.axes_around(self.core.indices)
+            record.restarts += [self._begin(row, axes) for row in rows]
+
+    def _urgency(self, restart: Restart) -> tuple[bool, bool]:
+        sweep = self.record.sweep
+        return self._leads(restart), sweep is not None and restart.ids[0] in sweep.ids
 
     def _in_gaps(self, q: int) -> Tensor:
         """Up to `q x d` points far from all the others. None is nearest to a failure."""
@@ -231,7 +265,7 @@ class _Restarts:
         if self._a_restart_leads():
             return LEADER_SHARE
         settled = (UNSETTLED - self.runs.uncertainty) / (UNSETTLED - SETTLED)
-        if self.noise is None or self.noise > EXACT:
+        if not self.exact:
             return min(max(settled, 0), 1) * self.share / RESTART_SHARE
         # A side mode can be too irregular ever to settle.
         learnt = int(self.bulk.sum()) / ((self.dim + 1) * (self.dim + 2) / 2) - LEARNT
@@ -252,6 +286,32 @@ class _Restarts:
 
     def _begin(self, row: int, axes: Tensor) -> Restart:
         return Restart([self.runs.ids[row]], axes, self.terrain.Z[row])
+
+
+class Confirmation(NamedTuple):
+    """How far the search has ruled out a higher mode than the best evaluation's.
+
+    Attributes:
+        needed: About how many more evaluations it wants.
+        plateaus: For each parameter along which that mode is one, a value at its edge.
+    """
+
+    needed: int
+    plateaus: dict[str, float]
+
+    @classmethod
+    def of(cls, runs: Runs, memory: Memory) -> Confirmation | None:
+        """From a design's memory; `None` if these values get no sweep."""
+        record, names = Record.read(memory, runs), runs.prior.names
+        if not (search := _Restarts(runs, record, 0)).sweeps:
+            return None
+        sweep = Sweep.current(record.sweep, runs, terrain := search.terrain)
+        awaited = len(sweep.remaining(runs, terrain)) + len(runs.pending.intersection(sweep.ids))
+        edges = {line.column: line.plateau_edge() for line in sweep.lines(runs, terrain)}
+        return cls(
+            awaited + STEPS_TO_TOP * runs.prior.dim * len(search.unsearched(sweep)),
+            {names[j]: float(runs.X[row, j]) for j, row in edges.items() if row is not None},
+        )
 
 
 def _noise_at(x: Tensor, state: State) -> float:

@@ -19,7 +19,7 @@ FIRST_RADIUS = 0.2  # In prior standard deviations. Longer steps tend to leave t
 APART = 1.0
 EXPLAINED = 0.05  # The share of its gap below the best within which a mode explains a value.
 BELOW = 0.3  # The promise of a value that is lower than the mode explains, beside a higher one's.
-PRIOR_DRAWS = 256  # Enough to show the prior's spread and its low densities roughly.
+PRIOR_DRAWS = 1024  # Enough to show the prior's quantiles and its low densities.
 ATYPICAL = 0.05  # No restart begins where the prior's density is below this quantile.
 
 
@@ -30,7 +30,10 @@ class Terrain:
     slope, so they are no coordinates: a restart keeps to those that it began with.
 
     Attributes:
-        Z: The `n x k` points, less any categorical parameters.
+        X: The `n x d` points.
+        values: Their `n` log-likelihoods.
+        ordered: The `k` parameters that are not categorical.
+        Z: The `n x k` points on those scales.
         heights: Their `n` log posterior densities on those scales; -inf for a failure.
     """
 
@@ -43,21 +46,26 @@ class Terrain:
         unit = torch.stack([self._edge, self._edge + 1])
         self._box = Box(prior.support.where(below & above, unit), logarithmic & (self._edge > 0))
         self._categorical, self._like = prior.grid.categorical, X[:1]
-        self._ordered = [j for j in range(prior.dim) if j not in self._categorical]
-        self.Z, self._X, self._values = self.transform(X), X, log_likelihoods
+        self.ordered = [j for j in range(prior.dim) if j not in self._categorical]
+        self.Z, self.X, self.values = self.transform(X), X, log_likelihoods
         self._log_priors = self._log_prior(X)
         self.heights = (log_likelihoods + self._log_priors).nan_to_num(-math.inf, neginf=-math.inf)
+
+    @cached_property
+    def draws(self) -> Tensor:
+        """From the prior; the same at every batch."""
+        return self.prior.sample(PRIOR_DRAWS, seed=0)
 
     def transform(self, X: Tensor) -> Tensor:
         """`n x d` parameters to those scales."""
         Z = self._log_gaps(X).where(self._one_sided, self._box.transform(X))
-        return Z[..., self._ordered] if self._categorical else Z
+        return Z[..., self.ordered] if self._categorical else Z
 
     def untransform(self, Z: Tensor) -> Tensor:
         """The inverse, in the categories that it is `within`."""
         if self._categorical:
             whole = self._box.transform(self._like).repeat(*Z.shape[:-1], 1)
-            whole[..., self._ordered] = Z
+            whole[..., self.ordered] = Z
             Z = whole
         X = self._edge + self._inwards * Z.exp()
         return self.prior.snap(X.where(self._one_sided, self._box.untransform(Z)))
@@ -65,21 +73,21 @@ class Terrain:
     def within(self, row: Tensor) -> tuple[Terrain, Tensor]:
         """A copy in the categories of one evaluation, and which of the `n` share them."""
         twin = copy.copy(self)
-        twin._like = self._X[row[None]]
+        twin._like = self.X[row[None]]
         return twin, self._alike(row[None])[0]
 
     def has(self, X: Tensor) -> Tensor:
         """Which of `m x d` points have been evaluated."""
-        return (X[:, None] == self._X).all(-1).any(-1)
+        return (X[:, None] == self.X).all(-1).any(-1)
 
     def _alike(self, rows: Tensor) -> Tensor:
         """`m x n` booleans: which evaluations have the categories of each of these."""
-        kinds = self._X[:, self._categorical]
+        kinds = self.X[:, self._categorical]
         return (kinds[rows, None] == kinds).all(-1)
 
     def first_axes(self) -> Tensor:
         """`d x d`: a trust region that is a small copy of the prior."""
-        Z = self.transform(self._draws)
+        Z = self.transform(self.draws)
         low, high = Z.quantile(Z.new_tensor([0.16, 0.84]), dim=0)
         return torch.diag(FIRST_RADIUS * (high - low) / 2)
 
@@ -102,7 +110,7 @@ class Terrain:
             bulk: `n` booleans: those of the known mode.
         """
         rows = (free & (self.heights > -1e99)).nonzero()[:, 0]
-        typical = self._log_priors[rows] >= self._log_prior(self._draws).quantile(ATYPICAL)
+        typical = self._log_priors[rows] >= self._log_prior(self.draws).quantile(ATYPICAL)
         rows = rows[typical] if typical.any() else rows
         if len(rows) == 0:
             return None
@@ -118,18 +126,14 @@ class Terrain:
 
     def _unexplained(self, bulk: Tensor) -> Tensor:
         """1 for a value that is above a quadratic through the `bulk`; less below it; 0 on it."""
-        U = self.prior.box.transform(self._X)
+        U = self.prior.box.transform(self.X)
         # A restart that has just found a higher mode can be alone in the bulk.
         spread, centre = torch.std_mean(U[bulk], 0, correction=int(bulk.sum() > 1))
         terms = monomials((1 + (U - centre) / spread.clamp_min(1e-100)) / 2, None)
-        gaps = self._values[bulk].max() - self._values
+        gaps = self.values[bulk].max() - self.values
         predicted = terms @ (torch.linalg.pinv(terms[bulk]) @ gaps[bulk])
         explained = (predicted - gaps).abs() < (EXPLAINED * gaps).clamp_min(1)
         return torch.where(predicted > gaps, 1.0, BELOW) * ~explained
-
-    @cached_property
-    def _draws(self) -> Tensor:
-        return self.prior.sample(PRIOR_DRAWS)
 
     def _log_prior(self, X: Tensor) -> Tensor:
         logged = X.clamp_min(1e-100).log().where(self._box.logarithmic, 0)
