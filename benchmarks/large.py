@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,26 +33,44 @@ SCORED = 1000  # Draws at which the simulator gives its own forecasts and fit.
 ROUNDS = 4  # Of the smoother, whose ensemble has that share of the runs.
 SIZES = (100, 200), (1000, 200), (100, 2000), (100, 20_000)  # Parameters and outputs.
 
-Tool = Callable[[Field, int, int, int], tuple[Array, str]]
+
+class Answer(NamedTuple):
+    """A tool's draws, and any grade and forecasts of its own."""
+
+    draws: Array
+    grade: str = ""
+    forecasts: Array | None = None
 
 
-def emulated(field: Field, seed: int, runs: int, q: int, device: str = "cpu") -> tuple[Array, str]:
-    """The draws and the grade of `Predictions`, on its defaults."""
-    normal = torch.distributions.MultivariateNormal(
-        *map(torch.tensor, (field.mean, field.covariance))
-    )
-    prior = lfi.Prior(normal)
+Tool = Callable[[Field, int, int, int], Answer]
+
+
+def emulated(field: Field, seed: int, runs: int, q: int, device: str = "cpu") -> Answer:
+    """`Predictions`, on its defaults. Any forecasts are extra outputs."""
+
+    def simulator(theta: Array) -> dict[str, Array]:
+        ahead = {"ahead": field.forecast(theta)} if field.forecast else {}
+        return {"data": field.predict(theta)} | ahead
+
+    def errors(prediction: torch.Tensor, theta: torch.Tensor) -> Any:
+        return field.law(prediction, theta[:, None])
+
+    moments, observed = map(torch.tensor, (field.mean, field.covariance)), {"data": field.observed}
+    prior = lfi.Prior(torch.distributions.MultivariateNormal(*moments))
     if field.sd is None:
         nuisance = prior.names[-field.nuisance :]
-        method = lfi.Predictions(field.observed, likelihood=field.law, nuisance=nuisance)
+        method = lfi.Predictions(observed, likelihood=errors, nuisance=nuisance)
     else:
-        method = lfi.Predictions(field.observed, noise=field.sd**2)
+        method = lfi.Predictions(observed, noise=field.sd**2)
     study = lfi.Study(prior, method, seed=seed, device=device)
-    posterior = study.run(field.predict, runs, q=q, progress=False)
-    return posterior.sample(DRAWS).cpu().numpy(), posterior.verdict.grade
+    posterior = study.run(simulator, runs, q=q, progress=False)
+    if not field.forecast:
+        return Answer(posterior.sample(DRAWS).cpu().numpy(), posterior.verdict.grade)
+    found = posterior.forecast(DRAWS)
+    return Answer(found.X.cpu().numpy(), posterior.verdict.grade, found["ahead"].cpu().numpy())
 
 
-def smoothed(field: Field, seed: int, runs: int, q: int) -> tuple[Array, str]:
+def smoothed(field: Field, seed: int, runs: int, q: int) -> Answer:
     """ES-MDA (Emerick and Reynolds, 2013), with halving inflations and no localisation.
 
     Its draws are from a Gaussian through the members, so that it is not marked down for few.
@@ -68,28 +86,32 @@ def smoothed(field: Field, seed: int, runs: int, q: int) -> tuple[Array, str]:
         smoother.prepare_assimilation(Y=np.stack([field.predict(x) for x in members], -1))
         members = smoother.assimilate_batch(X=members.T).T
     gaps = (members - members.mean(0)) / np.sqrt(len(members) - 1)
-    return members.mean(0) + rng.normal(size=(DRAWS, len(gaps))) @ gaps, ""
+    return Answer(members.mean(0) + rng.normal(size=(DRAWS, len(gaps))) @ gaps)
 
 
-def unconditioned(field: Field, seed: int, runs: int, q: int) -> tuple[Array, str]:
+def unconditioned(field: Field, seed: int, runs: int, q: int) -> Answer:
     """The prior's draws."""
-    return np.random.default_rng(seed).multivariate_normal(field.mean, field.covariance, DRAWS), ""
+    rng = np.random.default_rng(seed)
+    return Answer(rng.multivariate_normal(field.mean, field.covariance, DRAWS))
 
 
-def timed(tool: Tool, field: Field, *arguments: int) -> tuple[Array, str, float]:
-    """The tool's result, and its processor time less the simulator's."""
+def timed(tool: Tool, field: Field, *arguments: int) -> tuple[Answer, float]:
+    """The tool's answer, and its processor time less the simulator's."""
     spent = []
 
-    def predict(theta: Array) -> Array:
-        begun, outputs = time.process_time(), field.predict(theta)
+    def clocked(function: Callable[[Array], Array], theta: Array) -> Array:
+        begun, outputs = time.process_time(), function(theta)
         spent.append(time.process_time() - begun)
         return outputs
 
+    predict, forecast = (
+        each and partial(clocked, each) for each in (field.predict, field.forecast)
+    )
     begun = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        draws, grade = tool(replace(field, predict=predict), *arguments)
-    return draws, grade, time.process_time() - begun - sum(spent)
+        answer = tool(replace(field, predict=predict, forecast=forecast), *arguments)
+    return answer, time.process_time() - begun - sum(spent)
 
 
 @dataclass(frozen=True)
@@ -105,6 +127,14 @@ class Truth:
         forecasts = field.forecast and np.array([field.forecast(x) for x in some])
         return cls(float(np.median(field.log_likelihoods(some[::4]))), forecasts)
 
+    def judge(self, forecasts: Array | None) -> tuple[float, float]:
+        """The total variation from its forecasts, and their share within the 90% intervals."""
+        if forecasts is None:
+            return np.nan, np.nan
+        low, high = np.quantile(forecasts, [0.05, 0.95], axis=0)
+        covered = np.mean((low <= self.forecasts) & (self.forecasts <= high))
+        return lfi.metrics.total_variation(forecasts, self.forecasts), covered
+
 
 def accuracy(name: str, chosen: Any) -> Iterator[list[Any]]:
     """A row of medians for each tool."""
@@ -118,15 +148,16 @@ def accuracy(name: str, chosen: Any) -> Iterator[list[Any]]:
     for title, tool in tools.items():
         rows, grades = [], Counter[str]()
         for seed in chosen.seeds:
-            draws, grade, seconds = timed(tool, field, seed, runs, q)
+            (draws, grade, own), seconds = timed(tool, field, seed, runs, q)
             found = Truth.at(field, draws, count)
-            ahead = distance(found.forecasts, truth.forecasts) if field.forecast else np.nan
-            rows.append([distance(draws, field.reference), ahead, found.fit - truth.fit, seconds])
+            ahead = truth.judge(found.forecasts if own is None else own)
+            rows.append([distance(draws, field.reference), *ahead, found.fit - truth.fit, seconds])
             grades[grade] += 1
-        tv, ahead, fit, seconds = np.median(rows, 0)
+        tv, ahead, covered, fit, seconds = np.median(rows, 0)
         yield [
             *(f"{name}, {len(field.mean)}", f"{runs:,}", title, f"{tv:.3f}"),
-            *(f"{ahead:.3f}" if field.forecast else "", f"{fit:,.1f}"),
+            *((f"{ahead:.3f}", f"{covered:.0%}") if field.forecast else ("", "")),
+            f"{fit:,.1f}",
             f"{sum(row[0] > FAILS for row in rows)} of {len(rows)}",
             ", ".join(f"{number} {grade}" for grade, number in grades.items() if grade),
             f"{seconds:.0f}",
@@ -150,7 +181,7 @@ def blurred(d: int, p: int) -> Field:
 def cost(d: int, p: int, runs: int, device: str) -> list[Any]:
     """Of one study, in a process of its own."""
     torch.set_num_threads(1)
-    _, grade, seconds = timed(partial(emulated, device=device), blurred(d, p), 0, runs, 50)
+    (_, grade, _), seconds = timed(partial(emulated, device=device), blurred(d, p), 0, runs, 50)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )
@@ -167,8 +198,8 @@ def growth(chosen: Any) -> Iterator[list[Any]]:
 def main() -> None:
     chosen = options(__doc__, 3, [*fields.BUILDERS, "growth"])
     if names := [name for name in chosen.parts if name != "growth"][: 1 if chosen.quick else None]:
-        header = "Problem, parameters", "Runs", "Method", "TV", "Forecasts' TV", "Fit"
-        header += f"Runs over {FAILS}", "Verdicts", "Seconds"
+        header = "Problem, parameters", "Runs", "Method", "TV", "Forecasts' TV", "Covered"
+        header += "Fit", f"Runs over {FAILS}", "Verdicts", "Seconds"
         table(header, (row for name in names for row in accuracy(name, chosen)))
     if "growth" in chosen.parts:
         table(("Parameters", "Outputs", "Seconds", "Peak GB", "Verdict"), growth(chosen))

@@ -45,5 +45,5 @@ from .routes.summaries import Summaries as Summaries
 from .routes.summaries import SummaryPosterior as SummaryPosterior
 from .run.calls import SimulatorError as SimulatorError
 from .run.program import Program as Program
-from .storage.journal import JournalError as JournalError
+from .storage.header import JournalError as JournalError
 from .study.study import Study as Study

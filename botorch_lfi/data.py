@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import zip_longest
 from numbers import Number
 from typing import Any
 
@@ -309,17 +310,45 @@ class Layout:
             if self.axis is None or self.axis.labels != tuple(map(str, range(len(value)))):
                 return _stacked([self.arrange(item, what, readers) for item in value], what)
             value = {str(k): item for k, item in enumerate(value)}
-        if isinstance(value, _Table):
-            if self.axis is None:
-                return to_array(value.values, what)
-            if value.rows and not value.rows.numbered and self.axis.meets(value.rows):
-                value = value if self.axis.meets(value.columns) else value.T
-            if value.columns is None:
-                return to_array(value.values, what)
-            given, items = value.columns, value.parts()
-        else:
-            given, items = Axis(tuple(value)), list(value.values())
-        return self._gathered(given, items, what, readers)
+        if entries := self._entries_of(value):
+            return self._gathered(*entries, what, readers)
+        return to_array(value.values, what)
+
+    def beyond(self, value: Any, stem: str = "") -> dict[str, Any]:
+        """The entries of a labelled `value` that `arrange` ignores, by their dotted keys."""
+        if self.axis is None or not (entries := self._entries_of(_opened(value))):
+            return {}
+        layout, found = self._facing(entries[0]), dict[str, Any]()
+        assert layout.axis
+        if entries[0].numbered and (layout.axis.numbered or not entries[0].meets(layout.axis)):
+            return {}  # They go by position.
+        own = dict(zip_longest(layout.axis.labels, layout.parts))
+        for label, item in zip(entries[0].labels, entries[1], strict=True):
+            name = f"{stem}.{label}" if stem else label
+            if label not in own:
+                is_dict = isinstance(_opened(item), dict)
+                found |= Layout.of_names(()).beyond(item, name) if is_dict else {name: item}
+            elif own[label]:
+                found |= own[label].beyond(item, name)
+        return found
+
+    def entries(self, stem: str = "") -> dict[str, np.ndarray]:
+        """The `places` of each of its arrays and lone numbers, by name. A bare one is "output"."""
+        if not (self.axis and self.parts):
+            return {stem or "output": self.places}
+        names = (f"{stem}.{label}" if stem else label for label in self.axis.labels)
+        pairs = zip(names, self.parts, strict=True)
+        return {key: at for name, part in pairs for key, at in part.entries(name).items()}
+
+    def _entries_of(self, value: Any) -> tuple[Axis, list[Any]] | None:
+        """The labels and the items of an opened value; `None` if it goes by position."""
+        if isinstance(value, dict):
+            return Axis(tuple(value)), list(value.values())
+        if self.axis is None or not isinstance(value, _Table):
+            return None
+        if value.rows and not value.rows.numbered and self.axis.meets(value.rows):
+            value = value if self.axis.meets(value.columns) else value.T
+        return (value.columns, value.parts()) if value.columns else None
 
     def _gathered(
         self, given: Axis | None, items: list[Any], what: str, readers: Mapping[str, Reader]

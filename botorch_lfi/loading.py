@@ -19,6 +19,7 @@ from torch import Tensor
 
 from . import gp
 from .data import Observation
+from .diagnostics.forecast import Unmeasured
 from .diagnostics.summary import FailedEvaluations
 from .diagnostics.track import TrackRecord
 from .diagnostics.verdict import Check
@@ -56,6 +57,7 @@ _PARTS: dict[str, Any] = {name: getattr(gp, name) for name in gp.__all__} | {
     for kind in (
         *_MODELS,
         *(Box, Frame, Warp, CoreCompression, Gaussian, FailedEvaluations, TrackRecord, Check),
+        Unmeasured,
     )
 }
 _PARTS["Observation"] = Observation.restored
@@ -156,7 +158,8 @@ def _assemble(
     regions = [FailureRegion(U, failing) for U, failing in record["regions"]]
     feasibility = Feasibility(Box(*record["regions_box"]), regions) if regions else None
     track = record.get("track", TrackRecord())
-    return posterior.replaced(Provenance(record["seed"], feasibility, record["failed"], track))
+    known = feasibility, record["failed"], track, record.get("unmeasured")
+    return posterior.replaced(Provenance(record["seed"], *known))
 
 
 def _fitted(stored: dict[str, Any], factory: Any, prior: Prior) -> Model:

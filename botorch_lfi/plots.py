@@ -15,6 +15,7 @@ from torch import Tensor
 from .diagnostics.axes import BLUE, GREY, RED, Labels, axes_of, mathtext, titled
 from .diagnostics.calibration import Calibration
 from .diagnostics.corner import corner as draw_corner
+from .diagnostics.forecast import Forecast
 from .diagnostics.informed import MANY
 from .diagnostics.predictive import Predictive
 from .inputs import optional
@@ -34,6 +35,7 @@ __all__ = [
 
 MOST_PANELS = 16  # With more summaries than this, they are drawn as one series.
 MOST_PARAMETER_PANELS = 8  # Of many, the number that get a panel.
+MOST_FORECAST_PANELS = 6
 BINS, RANK_BINS = 20, 10
 
 
@@ -173,7 +175,8 @@ def corner(
 def predictive(posterior: Posterior | Predictive, *, labels: Labels = None) -> Any:
     """The observed summaries among draws from the posterior predictive.
 
-    Data that lie outside them are data that the simulator does not reproduce.
+    Data that lie outside them are data that the simulator does not reproduce. Any forecasts follow,
+    each as a fan beyond its data.
 
     Args:
         posterior: What `study.predictive` simulated; or a posterior, whose model then emulates
@@ -184,15 +187,17 @@ def predictive(posterior: Posterior | Predictive, *, labels: Labels = None) -> A
     if not isinstance(check, Predictive):
         raise TypeError(f"{check!r:.60} has no predictions. Pass study.predictive(simulator).")
     (Y, observed), axes = _host(check.Y, check.observed), titled(check.names, labels)
-    if (p := len(observed)) > MOST_PANELS:
-        figure, (ax,) = _panels(1, width=9)
-        for level, alpha in ((0.05, 0.2), (0.25, 0.35)):
-            band = np.quantile(Y, [level, 1 - level], axis=0)
-            text = f"{1 - 2 * level:.0%} of {check.label}"
-            ax.fill_between(range(1, p + 1), *band, color=BLUE, alpha=alpha, lw=0, label=text)
-        ax.plot(range(1, p + 1), observed, ".", color=RED, ms=5 if p < 200 else 1, label="observed")
-        ax.set_xlabel("output")
-        ax.legend()
+    if (p := len(observed)) > MOST_PANELS or check.forecast:
+        names = list(check.forecast or ())[:MOST_FORECAST_PANELS]
+        figure, grid = optional("matplotlib.pyplot", "plot").subplots(
+            1 + len(names), figsize=(9, 3.8 + 2 * len(names)), squeeze=False, layout="constrained"
+        )
+        top, *rest = grid[:, 0]
+        _fan(top, np.arange(1, p + 1), Y, observed, check.label)
+        top.set_xlabel("output")
+        for ax, name in zip(rest, names, strict=True):
+            assert check.forecast
+            _forecast(ax, check.forecast, name, check.source)
         return figure
     figure, panels = _table(p)
     for ax, axis, values, seen in zip(panels, axes.values(), Y.T, observed, strict=True):
@@ -231,6 +236,31 @@ def calibration(posterior: Posterior | Calibration, *, labels: Labels = None) ->
         ax.set_xlabel(f"rank of {axis.title}", parse_math=axis.typeset)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
+
+
+def _fan(ax: Any, x: np.ndarray, Y: np.ndarray, observed: np.ndarray, label: str) -> None:
+    given = ~np.isnan(Y).all(0)
+    for level, alpha in ((0.05, 0.2), (0.25, 0.35)):
+        band = np.nanquantile(np.where(given, Y, 0), [level, 1 - level], axis=0)
+        text = f"{1 - 2 * level:.0%} of {label}"
+        ax.fill_between(x, *band, given, color=BLUE, alpha=alpha, lw=0, label=text)
+    if not np.isnan(observed).all():
+        ax.plot(x, observed, ".", color=RED, ms=5 if len(x) < 200 else 1, label="observed")
+    ax.legend()
+
+
+def _forecast(ax: Any, forecast: Forecast, name: str, source: str) -> None:
+    """An array's fan, along its flat index; or a lone number's histogram."""
+    draws, observed = _host(forecast[name], forecast.observed[name])
+    if observed.size > 1:
+        flat = draws.reshape(len(draws), -1)
+        _fan(ax, np.arange(observed.size), flat, observed.reshape(-1), f"{source} forecasts")
+        ax.set_ylabel(name, parse_math=False)
+        return
+    if len(values := draws[np.isfinite(draws)]):
+        ax.hist(values, _bins(values), color=BLUE, alpha=0.5)
+    ax.set_yticks([])
+    ax.set_xlabel(name, parse_math=False)
 
 
 def _least(scores: np.ndarray) -> np.ndarray:

@@ -81,6 +81,7 @@ class Exchange:
             )
         self.study, self.ledger, self.prior = study, study.ledger, study.prior
         self._names, self._spec = dict.fromkeys(study.prior.all_names), study.planner.outputs
+        self._simulated = [study.prior.names[j] for j in study.planner.nuisance.simulated]
         size = self._spec.layout.places.size
         plain = ["value"] if size == 1 else [f"summary{j + 1}" for j in range(size)]
         self.outputs = [self._column(name) for name in self._spec.layout.names or plain]
@@ -250,19 +251,28 @@ class Exchange:
     def _own(self, row: Row, cause: str) -> tuple[Tensor, np.ndarray, float | None]:
         if self.study.method.repeats > 1 or cause in ACCIDENTS:
             raise ValueError("It has no id, which a repeat, a time-out or a crash needs.")
-        if missing := [name for name in self.prior.names if name not in row.cells]:
+        if missing := [name for name in self._simulated if name not in row.cells]:
             raise ValueError(f"It has no id, and no {shown(missing)}. Give one or the other.")
-        return self._point(row, {}), *self._output(row, cause)
+        nuisance, prior = self.study.planner.nuisance, self.prior
+        if all(name in row.cells for name in prior.names):
+            return self._point(row, {}), *self._output(row, cause)
+        given = {name: self._number(row, name) for name in self._simulated}
+        return nuisance.evaluated(given, prior, self.ledger), *self._output(row, cause)
 
     def _point(self, row: Row, asked: dict[str, float]) -> Tensor:
         """`1 x d`: the row's parameters, and the `asked` ones for those that it leaves out."""
         values = {**self.prior.fixed, **asked}
         for name in self.prior.all_names:
             if row.text(name) or name not in values:
-                values[name] = self.prior.number(name, row.cells[name], lambda _: row.number(name))  # noqa: B023
-                if not math.isfinite(values[name]):
-                    raise ValueError(f"{name!r} is {row.text(name)!r:.40}. Give a finite number.")
+                values[name] = self._number(row, name)
         return self.prior.evaluated(np.array([[values[name] for name in self.prior.all_names]]))
+
+    def _number(self, row: Row, name: str) -> float:
+        if not math.isfinite(
+            x := self.prior.number(name, row.cells[name], lambda _: row.number(name))
+        ):
+            raise ValueError(f"{name!r} is {row.text(name)!r:.40}. Give a finite number.")
+        return x
 
     def _output(self, row: Row, cause: str) -> tuple[np.ndarray, float | None]:
         """Flat, and NaN after a failure; and any variance."""
@@ -288,7 +298,7 @@ class Exchange:
         return 0 if cause in ACCIDENTS else 1 if cause or self._spec.fault(output) else 2
 
     def _is_header(self, names: Collection[str]) -> bool:
-        return (self._id in names and len(names) > 1) or {*self.prior.names} <= {*names}
+        return (self._id in names and len(names) > 1) or {*self._simulated} <= {*names}
 
     def _ids(self) -> dict[int, int]:
         return {ticket: i for i, ticket in self.ledger.tickets.items()}

@@ -19,6 +19,10 @@ def status(path: Path) -> str:
     """The counts, the best point, the last rough moments, the last verdict and the time spent."""
     header, ledger = read_journal(path)
     monitor, finished = [{}, *ledger.monitors()][-1], ledger.finished().values()
+    # A later study may have had other nuisance parameters.
+    measured = (batch for batch in ledger.batches[::-1] if "monitor" in batch)
+    source = ledger.concluded if monitor is ledger.verdict else next(measured, {})
+    names = source.get("names", header.names)
     told, failed = sum(e.supplied for e in finished), sum(map(_failed, finished))
     counts = (
         f"{len(finished)} finished ({told} told, {failed} failed), {len(ledger.pending())} pending"
@@ -30,14 +34,12 @@ def status(path: Path) -> str:
     seconds |= {t: sum(b.get("seconds", {}).get(t, 0) for b in ledger.batches) for t in TASKS}
     spent = ", ".join(f"{_duration(total)} {task}" for task, total in seconds.items())
     time = f"Time: {spent}. Simulations that ran side by side are added up."
-    return "\n\n".join(
-        [f"Evaluations: {counts}.", _table(ledger, header.names, monitor), verdict, time]
-    )
+    return "\n\n".join([f"Evaluations: {counts}.", _table(ledger, names, monitor), verdict, time])
 
 
 def _failed(evaluation: Evaluation) -> bool:
-    """Whether most of its calls raised, timed out, crashed or gave NaN."""
-    worked = sum(not np.isnan(row).any() for row in evaluation.outputs.values())
+    """Whether most of its calls raised, timed out, crashed or gave mostly NaN."""
+    worked = sum(2 * np.isnan(row).sum() < max(len(row), 1) for row in evaluation.outputs.values())
     return worked < evaluation.repeats / 2
 
 

@@ -28,10 +28,10 @@ MAD, EFFICIENCY = 0.6745, 0.37  # Of a Gaussian's median absolute value, as a me
 def deterministic(repeats: Repeats, nuisance: Sequence[str], link: Measurement) -> Check:
     """Whether runs that should agree do."""
     names = ", ".join(nuisance)
-    # `Summaries` knows of no measurement error but `noise=`, and without it would be too sure.
+    # Without the measurement's law, `Summaries` would be too sure.
     noisy = (
-        "For a noisy simulator, make it draw the measurement too, as your likelihood or your "
-        "errors would, and give that simulator to Summaries with a new path."
+        "For a noisy simulator, use Summaries(observed, likelihood=...) with the law of your "
+        "errors; the journal's runs serve it too."
     )
     if isinstance(link, KnownError):
         noisy = (
@@ -134,7 +134,7 @@ def unchecked() -> Check:
     """A note that there is nothing to compare the best prediction's misfit with."""
     found = "The likelihood cannot draw data, so the fit to them is not checked."
     advice = "Return a distribution that has sample(), or look at plots.predictive."
-    return Check("match", True, found, advice, note=True)
+    return Check("match", True, found, advice, note=True, skipped=True)
 
 
 def error_level(levels: dict[str, Tensor], guessed: Sequence[str]) -> Check:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from .forecast import Forecast
 from .tables import align, to_precision
 
 MOST_ROWS = 12  # Of the table: the summaries that are furthest out.
@@ -24,6 +25,7 @@ class Predictive:
         source: "simulated" if the simulator was run at `X`; "emulated" if the model stood in.
         complete: False if `Y` lacks the measurement error, since the likelihood cannot draw it.
         failed: How many more simulations gave no finite output.
+        forecast: The outputs that have no data, at the same draws.
     """
 
     X: Tensor
@@ -33,6 +35,7 @@ class Predictive:
     source: Literal["simulated", "emulated"]
     complete: bool = True
     failed: int = 0
+    forecast: Forecast | None = None
 
     @property
     def below(self) -> Tensor:
@@ -62,4 +65,4 @@ class Predictive:
             lines.append(f"These are the {MOST_ROWS} that lie furthest out.")
         if self.failed:
             lines.append(f"{self.failed} more simulations gave no finite output.")
-        return "\n".join(lines)
+        return "\n".join([*lines, repr(self.forecast)] if self.forecast else lines)

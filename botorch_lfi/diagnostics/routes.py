@@ -249,7 +249,9 @@ def rival_agrees(marginals: float, pair: float) -> Check:
 def no_rival() -> Check:
     """A note that there is nothing to compare a discrepancy's posterior with."""
     found = "A model of the summaries does not suit these runs, so it gives no second opinion."
-    return Check("rival", True, found, "What the distance loses is not checked.", note=True)
+    return Check(
+        "rival", True, found, "What the distance loses is not checked.", note=True, skipped=True
+    )
 
 
 def _apart(marginals: float, pair: float) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -16,6 +17,7 @@ from torch import Tensor
 from ..sampling.mcmc import Chains
 from .chances import Chances
 from .checks import failing
+from .forecast import EMULATOR, some_of
 from .informed import MANY, Informed
 from .tables import align, to_precision
 from .uncertainty import Uncertainty
@@ -59,6 +61,9 @@ class Summary:
         notes: What is worth knowing, but no fault.
         chances: For each discrete parameter, its levels' probabilities with their 90% ranges.
         informed: What the data inform. With over 20 parameters, the table shows only the first.
+        derived: The same estimates for any functions of the parameters.
+        forecasts: The same for the outputs that have no data, or for 2,000 of them.
+        emulator_share: In `forecasts`, the share of each variance that is the emulator's error.
     """
 
     names: tuple[str, ...]
@@ -75,6 +80,9 @@ class Summary:
     notes: tuple[str, ...] = ()
     chances: dict[str, Chances] = field(default_factory=dict)
     informed: Informed | None = None
+    derived: Summary | None = None
+    forecasts: Summary | None = None
+    emulator_share: Tensor | None = None
     _whole: bool = False
 
     @classmethod
@@ -160,7 +168,23 @@ class Summary:
                 chance, *ends = (f"{x:.3f}" for x in cells[:, k].tolist())
                 rows.append([f"{name} = {labels[k]}", chance, " to ".join(ends)])
         moments = [moments[0], *(row for row in moments[1:] if row[0] not in kinds)]
-        return [table for table in (moments, rows) if len(table) > 1]
+        others = {"derived": self.derived, "forecast": self.forecasts}
+        tables = [each._titled(title, self._whole) for title, each in others.items() if each]
+        return [table for table in (moments, rows, *tables) if len(table) > 1]
+
+    def _titled(self, title: str, whole: bool) -> list[list[str]]:
+        """Its rows, as those of another summary's quantities."""
+        chosen = range(len(self.names)) if whole else some_of(self.names, MOST_ROWS)
+        header, *rows = self._rows([self.names[j] for j in chosen])
+        if self.emulator_share is not None:
+            header.append("emulator")
+            for row, share in zip(rows, self.emulator_share[[*chosen]].tolist(), strict=True):
+                row.append(f"{share:.0%}")
+        count = f"{len(rows)} of {len(self.names)}"
+        return [
+            [title if len(rows) == len(self.names) else f"{title} ({count})", *header[1:]],
+            *rows,
+        ]
 
     def _heading(self) -> list[str]:
         informed = self.informed if len(self.names) > MANY else None
@@ -175,15 +199,17 @@ class Summary:
         lines = ["A 90% range says where more evaluations could move the estimate on its left."]
         if hidden := len(self.names) - len(self._shown()):
             lines.append(f"The data say less of the other {hidden}; .in_full() lists them too.")
+        lines += [EMULATOR] if self.forecasts else []
         if self.failures:
             lines.append(f"Evaluations with no finite value: {_counts(self.failures)}.")
+        notes = *self.notes, *(self.forecasts.notes if self.forecasts else ())
         heading = "".join(self._heading())
         lines += [f"Warning: {text}" for text in self.warnings if text not in heading]
-        return lines + [f"Note: {text}" for text in self.notes]
+        return lines + [f"Note: {text}" for text in notes]
 
-    def _rows(self) -> list[list[str]]:
+    def _rows(self, names: Sequence[str] = ()) -> list[list[str]]:
         rows = [["", "mean", "90% range", "sd", "90% range", "5%", "50%", "95%", "r_hat", "ess"]]
-        for name in self._shown():
+        for name in names or self._shown():
             i = self.names.index(name)
             parts = self.mean[None], self.mean_interval, self.sd[None], self.sd_interval
             sd = float(self.sd[i])

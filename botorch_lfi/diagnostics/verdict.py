@@ -19,6 +19,7 @@ class Check:
         remedy: What to do if it failed, or about a note.
         grave: Whether it failed so badly that the posterior is unreliable, and not just rough.
         note: Whether it passed, but found something that is worth knowing.
+        skipped: Whether it could not be made, which is a note too.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Check:
     remedy: str
     grave: bool = False
     note: bool = False
+    skipped: bool = False
 
     def __str__(self) -> str:
         return self.verdict if self.passed and not self.note else f"{self.verdict} {self.remedy}"
@@ -37,7 +39,7 @@ class Verdict:
     """How far to believe a posterior; printing it gives one paragraph.
 
     Attributes:
-        grade: "reliable" if every check passed; "rough" if the posterior is likely to be in about
+        grade: "reliable" if no check failed; "rough" if the posterior is likely to be in about
             the right place, but its details are not to be quoted; or else "unreliable".
         reason: The main one.
         advice: The one thing to do next.
@@ -63,6 +65,10 @@ class Diagnostics(tuple[Check, ...]):
     def verdict(self) -> Verdict:
         """From the first of the gravest failures."""
         failed = [check for check in self if not check.passed]
+        for check in (check for check in self if check.skipped and not failed):
+            return Verdict(
+                "reliable", f"The checks that were made passed. {check.verdict}", check.remedy
+            )
         if not failed:
             return Verdict("reliable", "Every check passed.", "Use the posterior.")
         worst = max(failed, key=lambda check: check.grave)

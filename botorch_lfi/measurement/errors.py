@@ -13,6 +13,10 @@ from ..prior import Prior
 from .laws import KnownError, Measurement, UnknownError
 from .user import EXAMPLE, Likelihood, UserLikelihood
 
+# Prior draws at which a likelihood is tried. It is unlike the usual sizes of data, so that a batch
+# dimension in the wrong place fails to broadcast.
+TRIALS = 13
+
 
 def require_one_error_model(likelihood: Any, noise: Any, nuisance: Sequence[str]) -> None:
     """Refuses options that contradict each other."""
@@ -53,6 +57,15 @@ def simulated_columns(prior: Prior, nuisance: Sequence[str]) -> list[int]:
             "it ignores."
         )
     return columns
+
+
+def check_measurement(
+    seen: Observation, prior: Prior, likelihood: Likelihood | None, nuisance: Sequence[str]
+) -> None:
+    """Refuses a likelihood or nuisance parameters that do not suit the data and the prior."""
+    simulated_columns(prior, nuisance)
+    if isinstance(link := measurement(seen, prior, likelihood, None), UserLikelihood):
+        link.check(prior.sample(TRIALS + 4 * (TRIALS in seen.shape), seed=0))
 
 
 def measurement(

@@ -18,6 +18,7 @@ from ..numerics.objectives import has_gradient
 from ..prior import Prior
 from .constraints import constrained, validating
 from .laws import Measurement
+from .marginals import marginal_log_prob
 
 Likelihood = Callable[..., Distribution | Tensor]
 EXAMPLE = "torch.distributions.Normal(prediction, theta[..., -1:])"
@@ -45,6 +46,7 @@ class UserLikelihood(Measurement):
         self._places = None if present.all() else present.flatten().nonzero()[:, 0]
         # A masked value stands in as one that was seen, which is sure to be in the support.
         self._data = data.where(present, self.observed[0])
+        self._stand_in = 0  # The measured output that fills the masked ones' places.
         self._names, self._columns = _parameters_of(likelihood, prior), prior.places
 
     def __call__(self, f: Tensor, X: Tensor) -> Tensor:
@@ -120,7 +122,7 @@ class UserLikelihood(Measurement):
             law = self._call(predictions, X)
             if (draws := _sample_of(law, torch.Size([REPLICATES]))) is None:
                 return None
-            typical = torch.stack([self._sum(law.log_prob(draw), X) for draw in draws]).mean(0)
+            typical = torch.stack([self._log_prob(law, draw, X) for draw in draws]).mean(0)
         return len(self.observed) + 2 * (typical - self(predictions, X))
 
     def _check_values(self, values: Tensor, predictions: Tensor, X: Tensor) -> None:
@@ -136,10 +138,20 @@ class UserLikelihood(Measurement):
                 f"{float(together):.6g} in a batch. Sum over the data's dimensions only, and "
                 "index the parameters as theta[..., j:j + 1]."
             )
+        if self._places is None:
+            return
+        twin, size = copy.copy(self), predictions.shape[-1]
+        twin._stand_in = -1
+        uneven = predictions * torch.linspace(0.99, 1, size, dtype=X.dtype, device=X.device)
+        if not torch.allclose(self(uneven, X), twin(uneven, X), rtol=1e-9):
+            raise ValueError(
+                "The likelihood of the data depends on the predictions of masked ones, as when it "
+                "smooths or normalises them. Do that step in the simulator."
+            )
 
     def _call(self, predictions: Tensor, X: Tensor) -> Any:
         if self._places is not None:
-            whole = predictions[:, :1].repeat(1, self._data.numel())
+            whole = predictions[:, self._stand_in, None].repeat(1, self._data.numel())
             predictions = whole.index_copy(1, self._places, predictions)
         predictions, theta = predictions.reshape(-1, *self._data.shape), self._prior.complete(X)
         if self._names is None:
@@ -169,8 +181,19 @@ class UserLikelihood(Measurement):
                     f"The likelihood is a distribution of shape {shape}, for a prediction of shape "
                     f"{whole}. Give them the same shape, as in {EXAMPLE}."
                 )
-            terms = terms.log_prob(self._data)
+            return self._log_prob(terms, self._data, X)
         return self._sum(terms, X)
+
+    def _log_prob(self, law: Distribution, data: Tensor, X: Tensor) -> Tensor:
+        if self._places is None:
+            return self._sum(law.log_prob(data), X)
+        try:
+            return marginal_log_prob(law, data, self._present).reshape(len(X), -1).sum(-1).to(X)
+        except NotImplementedError as kind:
+            raise _Unusable(
+                f"Some data are masked, and the marginals of a {kind} are not known. Use "
+                "independent values, or a multivariate normal or t; or leave those data out."
+            ) from None
 
     def _sum(self, terms: Any, X: Tensor) -> Tensor:
         whole = (len(X), *self._data.shape)
@@ -188,7 +211,7 @@ class UserLikelihood(Measurement):
             if terms.shape != whole:
                 raise _Unusable(
                     "Some data are masked, and the likelihood has no term for each value. Return a "
-                    f"distribution of independent values, or log-likelihoods of shape {whole}."
+                    f"distribution, or log-likelihoods of shape {whole}."
                 )
             terms = terms.where(self._present, 0.0)
         return terms.reshape(len(X), -1).sum(-1).to(X.dtype)

@@ -99,12 +99,14 @@ class Surrogate(ABC):
         sign: 1 if its high values are the likely ones, and -1 if its low ones are.
         multimodal: Whether its value at one point can have several modes.
         implies_log_likelihood: Whether its predictor is of the one that its outputs imply.
+        options: Those of its `arguments` that a function which builds it must be given again.
         extra_initial_points: How many more prior draws it needs than a plain GP.
     """
 
     sign = 1.0
     multimodal = implies_log_likelihood = False
     extra_initial_points = 0
+    options: tuple[str, ...] = ()
 
     @abstractmethod
     def fit(self) -> Self:

@@ -34,12 +34,19 @@ def inference_data(
     prior: Prior,
     prior_draws: Tensor,
     predictive: Predictive | None,
+    others: Mapping[str, Mapping[str, Tensor]],
     diagnostics: Diagnostics,
     rename: Mapping[str, str] | None,
 ) -> Any:
-    """ArviZ's container. Predictive draws share the chains' layout if they are as many."""
+    """ArviZ's container, with the draws of `others` in their groups, by name."""
     arviz, coords, dims = optional("arviz", "export"), {}, {}
-    groups = {}
+    groups, layout = {}, chains.draws.shape[:2]
+
+    def by_chain(draws: Tensor) -> np.ndarray:
+        """They share the chains' layout if they are as many."""
+        whole = len(draws) == np.prod(layout)
+        return (draws.unflatten(0, layout) if whole else draws[None]).cpu().numpy()
+
     for group, own in (("posterior", chains), ("prior", replace(chains, draws=prior_draws[None]))):
         variables = own.to_arviz(rename=rename).posterior.data_vars
         groups[group] = {name: values.to_numpy() for name, values in variables.items()}
@@ -47,16 +54,20 @@ def inference_data(
     for variables, (name, levels) in product(groups.values(), renamed.items()):
         if all(number % 1 == 0 for number in levels.numbers or ()):  # So that it draws bars.
             variables[name] = variables[name].astype(int)
+    for group, quantities in others.items():
+        for name, draws in quantities.items():
+            name, held = name.replace("/", "_"), groups.setdefault(group, {})
+            while name in ("chain", "draw", *held):
+                name += "_"
+            held[name] = by_chain(draws)
     verdict = diagnostics.verdict
     facts = {"verdict": verdict.grade, "reason": verdict.reason, "advice": verdict.advice}
     facts |= {"diagnostics": repr(diagnostics), "inference_library": "botorch_lfi"}
     if predictive is not None:
-        name, Y = "data", predictive.Y.cpu().numpy()
-        while name in groups["posterior"]:
+        name = "data"
+        while any(name in held for held in groups.values()):
             name += "_"
-        layout = chains.draws.shape[:2]
-        Y = Y.reshape(*layout, -1) if len(Y) == np.prod(layout) else Y[None]
-        groups["posterior_predictive"] = {name: Y}
+        groups["posterior_predictive"] = {name: by_chain(predictive.Y)}
         groups["observed_data"] = {name: predictive.observed.cpu().numpy()}
         coords, dims = {"output": list(predictive.names)}, {name: ["output"]}
         facts["predictive"] = predictive.label

@@ -12,6 +12,7 @@ from ..diagnostics.checks import CONTRADICTS, SLIGHT
 from ..diagnostics.predictive import Predictive
 from ..diagnostics.verdict import Check
 from ..models.predictor import Predictor
+from .quantities import Forecaster
 
 REACH, TRIES = 2.0, 9  # The upper bound tries so many values, within so many standard deviations.
 
@@ -26,10 +27,12 @@ class Link(ABC):
         quantity: What the model's function is, for a plot.
         model_sign: -1 if its low values are the likely ones.
         to_explore: The advice if the runs leave gaps in the prior.
+        to_forecast: The advice if it has no `forecaster`.
     """
 
     quantity, model_sign = "modelled value", 1.0
     to_explore = "Run on with design=Greedy(exploration=0.5)."
+    to_forecast = "Use Predictions, or run the simulator at the draws of sample()."
 
     @abstractmethod
     def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
@@ -67,12 +70,20 @@ class Link(ABC):
         """What a saved posterior's constructor needs after the model and the prior."""
         return {}
 
+    def completed(self, Y: Tensor, X: Tensor) -> Tensor:
+        """`m x p` outputs at `m x d` points, with the model's in any gaps."""
+        return Y
+
     def with_error(self, Y: Tensor, X: Tensor) -> Tensor | None:
         """`m x p` outputs at `m x d` points, with any measurement error; `None` if it cannot."""
         return Y
 
     def emulated(self, posterior: Any, X: Tensor) -> Predictive | None:
         """Data at `m x d` points, with no run; `None` unless the model is of the outputs."""
+        return None
+
+    def forecaster(self, posterior: Any) -> Forecaster | None:
+        """The emulator of the outputs that have no data, if it has any."""
         return None
 
     def held_out(self, posterior: Any) -> tuple[Tensor, Tensor, Tensor]:

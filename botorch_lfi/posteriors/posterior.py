@@ -20,7 +20,9 @@ from ..diagnostics import checks
 from ..diagnostics.axes import Labels
 from ..diagnostics.calibration import Calibration
 from ..diagnostics.chances import chances_of
+from ..diagnostics.conflict import conflict
 from ..diagnostics.corner import Layer, corner
+from ..diagnostics.forecast import Forecast, Unmeasured
 from ..diagnostics.informed import Informed
 from ..diagnostics.predictive import Predictive
 from ..diagnostics.summary import FailedEvaluations, Summary
@@ -43,13 +45,14 @@ from ..storage import saving
 from .evidence import evidence
 from .export import inference_data, joined
 from .link import Link
+from .quantities import Derived, Forecaster, derive_all, derived_summary
 
 FUNCTIONS, ROUGH_FUNCTIONS = 400, 100  # Drawn from the model: for error bars, and during a run.
 DRAWS, SPREAD_OUT = 4000, 1000  # Behind the table, plots and verdict; and some, far apart.
 COMPARED = 384  # Points from each of some posteriors, on which they are compared.
 MOST_EMULATED = 2e7  # Numbers in an export. Long outputs are emulated at only some of the draws.
 # Keys of its random streams. The gaps are those of the routes and of a study's review.
-_PARTICLES, _FUNCTIONS, _EVIDENCE, _DATA, _CALIBRATION = 1, 2, 3, 9, 10
+_PARTICLES, _FUNCTIONS, _EVIDENCE, _DATA, _CALIBRATION, _FORECASTS = 1, 2, 3, 9, 10, 11
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Provenance:
     feasibility: Feasibility | None = None
     failed: FailedEvaluations | None = None
     track: TrackRecord = field(default_factory=TrackRecord)
+    unmeasured: Unmeasured | None = None
 
     def record(self) -> dict[str, Any]:
         """Its fields in a saved posterior."""
@@ -68,6 +72,7 @@ class Provenance:
             "seed": self.seed,
             "failed": self.failed,
             "track": self.track,
+            "unmeasured": self.unmeasured,
             "regions": [region.data for region in feasibility.regions] if feasibility else [],
             "regions_box": feasibility and (feasibility.box.bounds, feasibility.box.logarithmic),
         }
@@ -308,7 +313,8 @@ class Posterior:
         usual = self.prior.sample(1024, seed=0)
         explored = checks.explored(usual, tried, self.link.to_explore)
         limits = checks.clear_of_limits(self._draws, usual, self.prior)
-        return checks.in_order([*found, checks.mixed(self._chains), *limits, explored])
+        notes = *conflict(self._draws, self.prior), *limits, explored
+        return checks.in_order([*found, checks.mixed(self._chains), *notes])
 
     def checks_on(self, densities: DensityDraws) -> Diagnostics:
         """All the checks that can find it unreliable."""
@@ -344,20 +350,50 @@ class Posterior:
         X = self.sample(n, seed=seed)
         with self.stream(_DATA, self.calls if seed is None else seed):
             if (found := self.link.emulated(self, X)) is not None:
-                return found
+                return replace(found, forecast=self._forecast_at(X))
         raise TypeError(
             f"A {type(self).__name__} keeps no summaries to emulate. Simulate them, with "
             "study.predictive(simulator); or use a posterior of Summaries or Predictions."
         )
 
+    def forecast(self, n: int = 4000, *, seed: int | None = None) -> Forecast:
+        """`n` draws of the outputs that have no data, by name, with the emulator's error in them.
+
+        Those are the outputs that are masked in `observed`, and any that a named output has beyond
+        it. They cost no run, and have no part in the fit to the data.
+        """
+        if self.forecaster is None:
+            raise TypeError(f"This {type(self).__name__} has no forecasts. {self.link.to_forecast}")
+        X = self.sample(n, seed=seed)
+        with self.stream(_FORECASTS, self.calls if seed is None else seed):
+            return self.forecaster.forecast(X, self.points(X))
+
+    @cached_property
+    def forecaster(self) -> Forecaster | None:
+        """It is fitted when it is first needed."""
+        with self.stream(_FORECASTS):
+            return self.link.forecaster(self)
+
     # What it hands over
 
-    def summary(self) -> Summary:
-        """The verdict, and a table of the estimates with their computational uncertainty."""
+    def summary(self, derived: Derived | None = None) -> Summary:
+        """The verdict, and a table of the estimates with their computational uncertainty.
+
+        Args:
+            derived: Functions of the parameters by name, which get rows too. Each takes one point
+                as a simulator does, or only some of the parameters by their names.
+        """
         failed = self.provenance.failed
         chances = chances_of(self.prior, self._chains, self.density_draws)
         parts = failed, self.diagnostics(), chances, Informed.of(self._draws, self.prior)
         summary = Summary.of(self._chains, self.uncertainty(), *parts)
+        draws, densities, forecaster = self._chains.draws, self.density_draws, self.forecaster
+        with self.stream(_FORECASTS):
+            summary = replace(
+                summary,
+                derived=derived_summary(derived, self.prior, draws, densities) if derived else None,
+                forecasts=forecaster.summary(draws, densities) if forecaster else None,
+            )
         # An angle's mean lies in the user's turn. Its quantiles stay beside it, past any seam.
         turns = self.prior.unturned().wrap(summary.mean) - summary.mean
         keys = "mean", "mean_interval", "quantiles"
@@ -391,10 +427,11 @@ class Posterior:
         rename: Mapping[str, str] | None = None,
         chains: int | None = None,
         predictive: Predictive | None = None,
+        derived: Derived | None = None,
     ) -> Any:
         """The draws behind `summary` for ArviZ, with the prior's, the data, and predictive draws.
 
-        The verdict and the checks are in `posterior.attrs`.
+        The verdict and the checks are in `posterior.attrs`, and any forecasts in `predictions`.
 
         Args:
             rename: New names for any of the parameters, such as one that ArviZ cannot hold.
@@ -402,18 +439,28 @@ class Posterior:
                 ranks need a few long ones, such as 4.
             predictive: From `Study.predictive`. By default the data are emulated at each draw, if
                 the model is of the outputs.
+            derived: As for `summary`. They join the parameters.
         """
         optional("arviz", "export")
         if predictive is not None and not isinstance(predictive, Predictive):
             raise TypeError(f"predictive={predictive!r:.60}. Pass study.predictive(simulator).")
         own = self._in_declared_turn(self._chains)
         own = own if chains is None else joined(own, chains)
-        draws, outputs = own.draws.flatten(0, 1), self.model.num_outputs
+        draws, unmeasured = own.draws.flatten(0, 1), self.provenance.unmeasured
+        outputs = self.model.num_outputs + (unmeasured.values.shape[-1] if unmeasured else 0)
         with self.stream(_DATA):
             stride = math.ceil(len(draws) * outputs / MOST_EMULATED)
+            forecast = predictive.forecast if predictive else None
             predictive = predictive or self.link.emulated(self, draws[::stride])
+            forecast = forecast or self._forecast_at(draws[::stride])
             usual = self.prior.unturned().sample(len(draws))
-        return inference_data(own, self.prior, usual, predictive, self.diagnostics(), rename)
+        others = {
+            "predictions": forecast or {},
+            "posterior": dict(derive_all(derived or {}, self.prior, draws)),
+        }
+        return inference_data(
+            own, self.prior, usual, predictive, others, self.diagnostics(), rename
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the posterior as JSON, for `load_posterior`."""
@@ -433,6 +480,9 @@ class Posterior:
     @property
     def _draws(self) -> Tensor:
         return self._chains.draws.flatten(0, 1)
+
+    def _forecast_at(self, X: Tensor) -> Forecast | None:
+        return self.forecaster.forecast(X, self.points(X)) if self.forecaster else None
 
     def _in_declared_turn(self, chains: Chains) -> Chains:
         return replace(chains, draws=self.prior.unturned().points(chains.draws))

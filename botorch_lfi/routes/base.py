@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
@@ -74,6 +75,8 @@ class Method(ABC):
         ragged: Whether outputs may vary in length.
         nuisance: The parameters that the simulator ignores.
         models_outputs: Whether a score has a number for each observed value, and not just one.
+        forecasts: Whether its posterior emulates the outputs that have no data.
+        most_gaps: The share of the measured outputs that a run may lack at random.
         pieces: The models, rules and designs that suit this route, and not every other.
     """
 
@@ -84,7 +87,8 @@ class Method(ABC):
     observation: Observation | None = None
     ragged = False
     nuisance: tuple[str, ...] = ()
-    models_outputs = False
+    models_outputs = forecasts = False
+    most_gaps = 0.0
     most_parameters = MOST_FITTED
     pieces: tuple[type, ...] = ()
 
@@ -108,7 +112,7 @@ class Method(ABC):
 
     @abstractmethod
     def score(self, outputs: Tensor, variance: float | None) -> Score:
-        """Reduces the `r x p` outputs of one evaluation, of which none is NaN.
+        """Reduces the `r x p` outputs of one evaluation, with no NaN but for `most_gaps`.
 
         The outputs whose observed value is masked have been left out.
         """
@@ -116,6 +120,10 @@ class Method(ABC):
     @abstractmethod
     def build_posterior(self, model: Model, prior: Prior) -> Posterior:
         """The posterior of a fitted model."""
+
+    def measured(self, outputs: Tensor, x: np.ndarray, prior: Prior) -> Tensor:
+        """The `r x p` outputs at a point, as `score` takes them. Its random numbers are seeded."""
+        return outputs
 
     def targets(self, values: Tensor, X: Tensor) -> Tensor:
         """The `n x m` training values, from the `n x k` scores at `X`, in order of proposal."""

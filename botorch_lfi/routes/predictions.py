@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import torch
@@ -20,27 +20,28 @@ from ..design.tempered import Tempered
 from ..diagnostics import predictions as checks
 from ..diagnostics.calibration import MOST, held_out
 from ..diagnostics.checks import CONTRADICTS, SLIGHT, climbed, failing
+from ..diagnostics.forecast import Unmeasured
 from ..diagnostics.predictive import Predictive
 from ..diagnostics.verdict import Check
 from ..inputs import MOST_PARAMETERS, check_length
-from ..measurement.errors import as_names, measurement, require_one_error_model, simulated_columns
+from ..measurement.errors import as_names, check_measurement, require_one_error_model
 from ..measurement.laws import UnknownError
-from ..measurement.user import Likelihood, UserLikelihood
+from ..measurement.user import Likelihood
+from ..models.multioutput.forecasts import emulators
 from ..models.multioutput.implied import ImpliedPredictor
 from ..models.multioutput.inputs import as_error_of
 from ..models.multioutput.predictions import PredictionGP
 from ..models.predictor import Predictor
 from ..posteriors.link import Link
 from ..posteriors.log_likelihood import FEWEST_FORECASTS
-from ..posteriors.posterior import Posterior, edge_of
+from ..posteriors.posterior import Posterior, Provenance, edge_of
+from ..posteriors.quantities import Forecaster
 from ..prior import Prior
 from .base import Method, Score
 
 __all__ = ["PredictionPosterior", "Predictions"]
 
-# Prior draws at which a likelihood is tried. It is unlike the usual sizes of data, so that a batch
-# dimension in the wrong place fails to broadcast.
-TRIALS = 13
+MOST_GAPS = 1 / 3  # Of the measured outputs. A run that lacks more has failed.
 LEVELS_AT_ONCE = 256  # Each needs a whole prediction.
 MOST_INITIAL = 40  # Runs from the prior. With many parameters, later runs give the slope better.
 _REPLICATES, _LEVELS = 6, 7  # Keys of random streams.
@@ -53,7 +54,8 @@ class Predictions(Method):
     each named series.
 
     Args:
-        observed: The data, of any shape; up to 100,000 numbers.
+        observed: The data, of any shape; up to 100,000 numbers. Outputs that are masked in it, or
+            that a named output has beyond it, are forecasts.
         likelihood: A function `(prediction, theta)` of tensors, which both have a batch dimension
             first. `theta` has the prior's order. The function may take parameters by name instead.
             It returns a torch or pyro distribution of the data, or log-likelihoods.
@@ -66,6 +68,7 @@ class Predictions(Method):
 
     pieces = PredictionGP, IMIQR, EIV, MaxIQR, MaxV, Tempered
     impossible, models_outputs, most_parameters = math.inf, True, MOST_PARAMETERS
+    forecasts, most_gaps = True, MOST_GAPS
     observation: Observation
 
     def __init__(
@@ -103,10 +106,7 @@ class Predictions(Method):
 
     def check(self, prior: Prior) -> None:
         super().check(prior)
-        simulated_columns(prior, self.nuisance)
-        link = measurement(self.observation, prior, self.likelihood, None)
-        if isinstance(link, UserLikelihood):
-            link.check(prior.sample(TRIALS + 4 * (TRIALS in self.shape), seed=0))
+        check_measurement(self.observation, prior, self.likelihood, self.nuisance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +128,7 @@ class Measured(Link):
     implied: ImpliedPredictor
     quantity = "log-likelihood"
     to_explore = "Run on: once the posterior has settled, most runs look further afield."
+    to_forecast = "Mask some outputs in observed, or return a dict with more entries than it has."
 
     def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
         return f[..., 0]
@@ -139,6 +140,9 @@ class Measured(Link):
         belief = predictor.at(X)
         return (belief.mean + 2 * belief.variance.sqrt())[0]
 
+    def completed(self, Y: Tensor, X: Tensor) -> Tensor:
+        return self.implied.predict(X).where(Y.isnan(), Y) if Y.isnan().any() else Y
+
     def with_error(self, Y: Tensor, X: Tensor) -> Tensor | None:
         return self.implied.link.sample(Y, X)
 
@@ -148,6 +152,11 @@ class Measured(Link):
         measured, names = self.with_error(exact, X), self.model.observation.names
         Y = exact if measured is None else measured
         return Predictive(X, Y, self.implied.link.observed, names, "emulated", measured is not None)
+
+    def forecaster(self, posterior: Posterior) -> Forecaster | None:
+        if (unmeasured := posterior.provenance.unmeasured) is None:
+            return None
+        return Forecaster(unmeasured, emulators(self.model, unmeasured.values), self.implied)
 
     def held_out(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
         """A run can be measured many times. Each point's outputs are as the others predict them."""
@@ -198,7 +207,10 @@ class Measured(Link):
         self, posterior: Posterior, earlier: Posterior, X: Tensor, Y: Tensor, Yvar: Tensor | None
     ) -> Tensor:
         forecasts, sds = cast(ImpliedPredictor, earlier.predictor).forecast(X)
-        values, log_prior = self.implied.link(Y, X), posterior.log_usable_prior(X)
+        values, log_prior = (
+            self.implied.link(self.completed(Y, X), X),
+            posterior.log_usable_prior(X),
+        )
         # Among many parameters the prior's own scatter hides a poor fit, so that has an edge too.
         poor = edge_of(posterior.log_likelihood(posterior.particles.X))
         heights = posterior.log_prob(X).maximum(earlier.log_prob(X))
@@ -219,7 +231,7 @@ class Measured(Link):
         implied = self.implied
         (Z, v, _), warp = implied.outputs.at(X), implied.output_warp
         scales = implied.incumbent.scales(warp)  # To measurement errors.
-        misses = ((warp(Y) - Z) * scales).norm(dim=-1)
+        misses = ((warp(Y) - Z).where(~Y.isnan(), 0.0) * scales).norm(dim=-1)
         claimed = (v[:, 0] + implied.nugget).sqrt() * (implied.root * scales).norm()
         return misses > (CONTRADICTS * claimed).clamp_min(SLIGHT), claimed < SLIGHT
 
@@ -272,15 +284,22 @@ class PredictionPosterior(Posterior):
             raise TypeError(f"model={model!r:.60}. Pass a fitted PredictionGP.")
         super().__init__(model, model.predictor(), Measured(model, model.predictor()), prior)
 
-    def predict(self, X: Any) -> Tensor:
-        """The emulated outputs, with no run: `... x d` to `...` by the data's shape.
+    @cached_property
+    def provenance(self) -> Provenance:
+        """With the masked outputs, if the model was given them."""
+        masked, seen = self.model.masked, self.model.observation
+        return Provenance(
+            self._seed, unmeasured=Unmeasured.of(seen, masked) if masked.numel() else None
+        )
 
-        Those whose data are masked are NaN.
-        """
+    def predict(self, X: Any) -> Tensor:
+        """The emulated outputs, masked ones too: `... x d` to `...` by the data's shape."""
         X, seen = self.points(X), self.model.observation
-        flat = self.predictor.predict(X.reshape(-1, X.shape[-1]))
+        flat = self.predictor.predict(points := X.reshape(-1, X.shape[-1]))
         present = torch.as_tensor(seen.present, device=X.device).expand(len(flat), -1)
         whole = flat.new_full(present.shape, torch.nan).masked_scatter(present, flat)
+        if (count := len(seen.present) - len(seen.values)) and self.forecaster:
+            whole = whole.masked_scatter(~present, self.forecaster.predict(points)[:, :count])
         return whole.view(*X.shape[:-1], *seen.shape)
 
     def error_level(self, n: int = 4000, *, seed: int | None = None) -> Tensor | dict[str, Tensor]:

@@ -27,7 +27,9 @@ from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import UNKNOWN
 from ..diagnostics.verdict import Check
 from ..inputs import check_length
+from ..measurement.errors import as_names, check_measurement, measurement, require_one_error_model
 from ..measurement.laws import KnownError
+from ..measurement.user import Likelihood
 from ..models.contract import Fit
 from ..models.multioutput.inputs import as_error_of
 from ..models.multioutput.repeats import Repeats, count_repeats
@@ -37,6 +39,7 @@ from ..models.summaries.outputs import Outputs
 from ..models.summaries.predictor import SummaryPredictor
 from ..models.summaries.reduction import MOST_DIRECT
 from ..models.summaries.transform import are_whole
+from ..numerics.seeding import seeded
 from ..posteriors.link import Link
 from ..posteriors.posterior import Posterior
 from ..prior import Prior
@@ -60,6 +63,9 @@ class Summaries(Method):
         noise: For a simulator that leaves out the measurement error of `observed`, the variance of
             that error: one number, one for each summary, or a `p x p` covariance. On the
             defaults, one run is repeated, and the study stops if the simulator has no noise.
+        likelihood: In place of `noise`, any law of the measurement, as for `Predictions`. It must
+            return a distribution, from which the data of each stored output are drawn.
+        nuisance: The names of the parameters that only the likelihood reads.
         model: `SummaryGP`, or a function that builds one. It gets `observed` if it asks for it.
         acquisition: `SummaryVariance`, or a function of a `design.State`.
         design: One of `botorch_lfi.design`; by default `Greedy()`.
@@ -74,17 +80,47 @@ class Summaries(Method):
         observed: Any,
         *,
         noise: Any = None,
+        likelihood: Likelihood | None = None,
+        nuisance: Sequence[str] = (),
         model: Callable[..., Model] = SummaryGP,
         acquisition: Rule = SummaryVariance,
         design: Design | None = None,
     ) -> None:
         super().__init__(model, acquisition, design)
+        self.likelihood, self.nuisance = likelihood, as_names(nuisance)
+        require_one_error_model(likelihood, noise, self.nuisance)
         self.observed = self._observe(observed)
         check_length(len(self.observed))
         if noise is not None:
             self.model = partial(model, noise=as_error_of(noise, self.observation, self.observed))
             if model is SummaryGP and design is None:
                 self.design = Chain(_ProofOfNoise(), Greedy())
+
+    def check(self, prior: Prior) -> None:
+        super().check(prior)
+        if self.likelihood is None:
+            return
+        check_measurement(self.observation, prior, self.likelihood, self.nuisance)
+        X, law = (
+            prior.sample(3, seed=0),
+            measurement(self.observation, prior, self.likelihood, None),
+        )
+        # A prediction may be like the data, or a rate where they are 0, or a probability.
+        trials = torch.stack([law.observed, law.observed.abs() + 0.5, 0 * law.observed + 0.5])
+        with seeded(0):
+            if law.sample(trials, X) is None:
+                raise ValueError(
+                    "The likelihood cannot draw data, which Summaries needs. Return a torch or "
+                    "pyro distribution that has sample()."
+                )
+
+    def measured(self, outputs: Tensor, x: np.ndarray, prior: Prior) -> Tensor:
+        if self.likelihood is None or outputs.isinf().any():
+            return outputs
+        law = measurement(self.observation, prior, self.likelihood, None)
+        drawn = law.sample(outputs, outputs.new_tensor(x).expand(len(outputs), -1))
+        assert drawn is not None
+        return drawn
 
     def score(self, outputs: Tensor, variance: float | None) -> Score:
         return Score(torch.where(outputs[0].isinf(), math.inf, outputs[0]))
@@ -152,6 +188,10 @@ class NoiseDensity(Link):
     whole: SummaryPredictor
     names: tuple[str, ...]
     quantity, model_sign = "distance from the data", -1.0
+    to_forecast = (
+        "A random simulator's forecast depends on the path that was observed, and not only on the "
+        "parameters. Run the simulator on from the observed state, at the draws of sample()."
+    )
 
     def __call__(self, f: Tensor, X: Tensor, noise: Tensor | None = None) -> Tensor:
         assert noise is not None

@@ -49,6 +49,7 @@ class Reply:
     """What came of a call: a flat output for each slot, or else a `cause` and a `message`.
 
     Attributes:
+        extras: For each slot, what its output has beyond the observed data.
         cause: "exception", "timeout", "crash", or "malformed" for an output that does not suit.
         rejected: Such an output, as numbers if it is an array of them, and else as text.
         shared: Whether it drew from a generator that calls on other threads use too.
@@ -56,6 +57,7 @@ class Reply:
 
     rows: list[np.ndarray] = field(default_factory=list)
     variances: list[float | None] = field(default_factory=list)
+    extras: list[dict[str, np.ndarray]] = field(default_factory=list)
     cause: str | None = None
     message: str = ""
     rejected: Any = None
@@ -141,8 +143,9 @@ class Simulator:
         what = f"The simulator's output at {point}"
         try:
             value, variance = unpacked(returned)
-            rows = self.outputs.rows(value, (n,) * (call.theta.ndim - 1), what)
-            return Reply(rows, self.outputs.variances(variance, n, what))
+            rows = self.outputs.rows(value, leading := (n,) * (call.theta.ndim - 1), what)
+            variances = self.outputs.variances(variance, n, what)
+            return Reply(rows, variances, self.outputs.extras(value, leading))
         except ValueError as error:
             numbers = isinstance(returned, np.ndarray) and returned.dtype.kind in "fiu"
             kept = np.asarray(returned) if numbers else repr(returned)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ Fault = tuple[str, str]  # A cause, and a message.
 # digits, netCDF's and Surfer's marks, and the largest floats.
 NINES = [whole - 1 + part for whole in 10.0 ** np.arange(3, 10) for part in (0, 0.9, 0.99, 0.999)]
 HUGE, MARKS = 1e8, [9.96921e36, 1.70141e38, 3.4028235e38, np.finfo(float).max]
+MOST_EXTRA = 100_000  # Numbers beyond the data that the journal keeps of one run.
 BEYOND = 3.0  # Times the data's range on its side of zero: only there is such a number a mark.
 
 
@@ -31,6 +33,9 @@ class Outputs:
         ragged: Whether the first axis may have any length.
         takes_variance: Whether an output may be an `Estimate`.
         impossible: The infinity that means "cannot match the data".
+        keeps_extras: Whether it keeps what a named output has beyond the data.
+        parameters: Their names. An output that only echoes one is not kept.
+        most_gaps: The share of the measured outputs that a run may lack, and still be of use.
     """
 
     expected: str
@@ -39,6 +44,9 @@ class Outputs:
     ragged: bool = False
     takes_variance: bool = True
     impossible: float = -math.inf
+    keeps_extras: bool = False
+    parameters: frozenset[str] = frozenset()
+    most_gaps: float = 0.0
 
     def rows(self, value: Any, leading: tuple[int, ...], what: str) -> list[np.ndarray]:
         """Each of a `leading` array of outputs, flat and in the order of the observed data."""
@@ -62,6 +70,29 @@ class Outputs:
             )
             raise ValueError(f"{what} has shape {array.shape}.{each} {self.expected}.")
         return list(array.reshape(-1, math.prod(shape)))
+
+    def extras(self, value: Any, leading: tuple[int, ...]) -> list[dict[str, np.ndarray]]:
+        """For each of the `rows`, the arrays of numbers that it has beyond the data, by name."""
+        found: list[dict[str, np.ndarray]] = [{} for _ in range(math.prod(leading))]
+        if not self.keeps_extras:
+            return found
+        if leading and isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+            return (
+                [self.extras(item, ())[0] for item in value] if len(value) == len(found) else found
+            )
+        room = MOST_EXTRA
+        for name, item in self.layout.beyond(value).items():
+            with suppress(ValueError):  # It may be anything, such as the name of a log file.
+                array = to_array(item, name)
+                if leading == (1,) and array.shape[:1] != (1,):
+                    array = array[None]
+                size = array.size // len(found)
+                whole = array.shape[: len(leading)] == leading and 0 < size <= room
+                if whole and name not in self.parameters and not isinstance(item, str):
+                    room -= size
+                    for each, own in zip(found, array if leading else [array], strict=True):
+                        each[name] = np.array(own)
+        return found
 
     def variances(self, variance: Any, n: int, what: str) -> list[float | None]:
         """A variance, or `None`, for each of `n` outputs."""
@@ -101,17 +132,15 @@ class Outputs:
         else:
             data = self.observed.values
             far = (row < BEYOND * data.min(initial=0)) | (row > BEYOND * data.max(initial=0))
-        missing, suspects = np.isnan(row), far & (np.abs(row) >= NINES[0]) & np.isfinite(row)
-        if suspects.any():
-            size = np.abs(row[suspects])
-            leading = size / 10 ** np.floor(np.log10(size) - 3)
-            short = (size >= HUGE) & (np.abs(leading - leading.round()) < 1e-7 * leading)
-            listed = np.abs(size[:, None] / [*NINES, *MARKS] - 1) < 1e-7  # Perhaps by float32.
-            missing[suspects] = short | listed.any(-1)
-        return missing
+        return np.isnan(row) | is_fill_value(row, far)
 
     def fault(self, row: np.ndarray) -> Fault | None:
-        """If anything in a flat output is `missing`."""
+        """If too much of a flat output is `missing`."""
+        missing = self.missing(row)
+        return self.gaps(row) if missing.sum() > self.most_gaps * len(missing) else None
+
+    def gaps(self, row: np.ndarray) -> Fault | None:
+        """If anything is."""
         if not (missing := self.missing(row)).any():
             return None
         first = self.scored(row)[missing][0]
@@ -139,6 +168,18 @@ class Outputs:
         if not (listed and len(value) == leading[0]):
             return False
         return leading != (1,) or is_labelled(value) or np.ndim(value[0]) >= len(self.layout.shape)
+
+
+def is_fill_value(values: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Which of the values that are `far` from the usual ones are marks for no value."""
+    found = far & (np.abs(values) >= NINES[0]) & np.isfinite(values)
+    if found.any():
+        size = np.abs(values[found])
+        leading = size / 10 ** np.floor(np.log10(size) - 3)
+        short = (size >= HUGE) & (np.abs(leading - leading.round()) < 1e-7 * leading)
+        listed = np.abs(size[:, None] / [*NINES, *MARKS] - 1) < 1e-7  # Perhaps by float32.
+        found[found] = short | listed.any(-1)
+    return found
 
 
 def unpacked(returned: Any) -> tuple[Any, Any]:

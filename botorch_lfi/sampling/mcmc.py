@@ -126,8 +126,10 @@ def convergence(U: Tensor) -> tuple[Tensor, Tensor]:
     ordered = rows.sort().values
     ranks = torch.searchsorted(ordered, rows) + torch.searchsorted(ordered, rows, right=True)
     scores = torch.special.ndtri(ranks.to(U) / (2 * rows.shape[-1])).T.reshape(U.shape)
-    r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
     varies = ordered[:, 0] < ordered[:, -1]
+    # Pyro would spread a constant's NaN to all the others.
+    scores = scores.where(varies, torch.arange(U.shape[1]).to(U)[:, None])
+    r_hat, ess = split_gelman_rubin(scores), effective_sample_size(scores)
     return r_hat.where(varies, 1.0), ess.where(varies, rows.shape[-1])
 
 

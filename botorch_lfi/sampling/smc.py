@@ -32,7 +32,7 @@ PRIOR_WEIGHT, GUESS_WEIGHT = 1 / 4, 3
 # A start from the evaluations: the share of them that is effective, the moves that bring them to
 # the target at a higher temperature, and the stages that cool it.
 BEST_SHARE, SETTLING, COOLING = 0.15, 3, 3
-# Along a ridge they make up to so many more, until no parameter has this correlation with its start.
+# Along a ridge they make up to so many, until no parameter has this correlation with its start.
 MOST_SETTLING, FORGOTTEN = 12, 0.6
 GENTLE, GENTLE_STAGES = 0.8, 500  # The same share, and the most stages, for an integral.
 WALKERS = 128  # Their later moves give any more particles.

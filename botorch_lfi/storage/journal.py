@@ -6,19 +6,19 @@ import errno
 import json
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
 import filelock
 import numpy as np
 
-from ..data import same
 from .files import append_to_file, decoded, replace_file
+from .header import FORMAT, VERSION, Header, JournalError, Translation, same_support
 from .ledger import ClashError, Event, Ledger, plain
 
-FORMAT, VERSION = "botorch_lfi journal", 1
+Filler = Callable[[np.ndarray], np.ndarray]
 READ_ONLY = errno.EACCES, errno.EPERM, errno.EROFS
 OPENING = 2**20  # The bytes in which a journal shows its header or an event.
 TAIL = 256  # The last bytes that were read, by which a file that was saved again is noticed.
@@ -27,96 +27,6 @@ COUNTS = "id", "repeat", "repeats", "count", "finished", "step"
 _MARK = re.compile(rf'"format"\s*:\s*"{FORMAT}"|"event"\s*:\s*"(batch|result|failure)"'.encode())
 _WORD = re.compile(r"\S")
 _DECODER = json.JSONDecoder(parse_constant=str)  # A bare NaN is read as we would have written it.
-
-
-class JournalError(ValueError):
-    """The journal is damaged, in use, or not this study's. It has been left as it was."""
-
-
-@dataclass(frozen=True)
-class Header:
-    """A journal's first line.
-
-    Attributes:
-        names: Of the `d` parameters.
-        support: `2 x d` limits of the prior.
-        seed: The study's.
-        summaries: The names of an output's numbers, if they have any.
-        fixed: The values of the parameters that are not inferred.
-        choices: For each parameter that has them, the numbers of its choices by their labels.
-    """
-
-    names: tuple[str, ...]
-    support: np.ndarray
-    seed: int
-    summaries: tuple[str, ...] = ()
-    fixed: dict[str, float] = field(default_factory=dict)
-    choices: dict[str, dict[str, float]] = field(default_factory=dict)
-
-    @classmethod
-    def read(cls, record: Event, path: Path) -> Header:
-        if record["format"] != FORMAT:
-            raise ValueError
-        if float(record["version"]) > VERSION:
-            raise JournalError(
-                f"{path} has format version {record['version']}, and this botorch_lfi reads up to "
-                f"{VERSION}. Upgrade botorch_lfi."
-            )
-        support = np.array(record["support"], dtype=float).reshape(2, len(record["names"]))
-        fixed = {name: float(value) for name, value in record.get("fixed", {}).items()}
-        names, summaries = tuple(record["names"]), tuple(record.get("summaries", ()))
-        return cls(names, support, int(record["seed"]), summaries, fixed, record.get("choices", {}))
-
-    def record(self) -> Event:
-        """What the file holds."""
-        record = {"format": FORMAT, "version": VERSION} | plain(vars(self))
-        return {key: value for key, value in record.items() if value not in ([], {})}
-
-    def has_support_of(self, other: Header) -> bool:
-        """Whether the two differ by no more than float32 does."""
-        widths = np.nan_to_num(np.diff(other.support, axis=0), posinf=1) / 100
-        return bool(same(self.support, other.support, widths).all())
-
-    def places_of(self, ours: Header, path: Path) -> tuple[list[int], list[int] | None]:
-        """Where `ours` finds its parameters among these, and its summaries if they have moved.
-
-        It refuses results of another simulator, other fixed values or other choices.
-        """
-        names = self.names
-        if len(names) == len(ours.names) and self.has_support_of(ours):  # It may only number them.
-            pairs = zip(names, ours.names, strict=True)
-            names = tuple(
-                new if re.fullmatch(r"theta\d+", old) and old not in ours.names else old
-                for old, new in pairs
-            )
-        if sorted(names) != sorted(ours.names):
-            raise JournalError(
-                f"{path} is a journal of the parameters {list(self.names)}, not "
-                f"{list(ours.names)}. Use the same names, or another path."
-            )
-        for name, stored in self.choices.items():
-            if not stored.items() <= ours.choices.get(name, {}).items():
-                raise JournalError(
-                    f"{path} was simulated with the choices {list(stored)} for {name}. List them "
-                    "in that order, or pass another path."
-                )
-        for name, value in self.fixed.items():
-            if not same(value, ours.fixed.get(name, value)):
-                raise JournalError(
-                    f"{path} was simulated with {name} fixed at {value!r}, not "
-                    f"{ours.fixed[name]!r}. Fix it at that value, or pass another path."
-                )
-        columns = [names.index(name) for name in ours.names]
-        if self.summaries == ours.summaries or not (self.summaries and ours.summaries):
-            return columns, None
-        if set(self.summaries) != set(ours.summaries):
-            raise JournalError(
-                f"{path} holds the summaries {list(self.summaries)!r:.200}, not "
-                f"{list(ours.summaries)!r:.200}. "
-                "Give observed the same names, or pass another path."
-            )
-        places = {name: j for j, name in enumerate(self.summaries)}
-        return columns, [places[name] for name in ours.summaries]
 
 
 class Journal:
@@ -152,15 +62,20 @@ class Journal:
 class FileJournal(Journal):
     """The ledger learns of every event by reading it back, so it never differs from the file.
 
-    It has the summaries in the order of the study's `header`, whatever the file's.
+    It has the summaries and the nuisance parameters of the study's `header`, whatever the file's.
+
+    Args:
+        path: The file.
+        header: The study's.
+        filled: As for a `Translation`.
     """
 
     path: Path
 
-    def __init__(self, path: Path, header: Header) -> None:
+    def __init__(self, path: Path, header: Header, filled: Filler) -> None:
         super().__init__(header)
         self.path, self._lines = path.resolve(), _Lines(path.resolve())
-        self._order: list[int] | None = None
+        self._filled = filled
         self.catch_up()
         if self._lines.count == 0:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -173,14 +88,14 @@ class FileJournal(Journal):
                 if self._lines.count == 0:
                     self._accept(Header.read(record, self.path))
                 else:
-                    self.ledger.apply(_reordered(record, self._order))
+                    self.ledger.apply(self._translation.inward(record))
 
     def append(self, events: Sequence[Event]) -> None:
-        back = self._order and np.argsort(self._order).tolist()
         try:
             with self._lock("write").acquire(poll_interval=0.01):
                 self.catch_up()
-                self._lines.append([_reordered(plain(event), back) for event in events])
+                outward = self._translation.outward if self._lines.count else dict
+                self._lines.append([outward(plain(event)) for event in events])
                 self.catch_up()
         except OSError as error:
             remedy = "The journal keeps all that was written before; make room, and run again"
@@ -216,21 +131,30 @@ class FileJournal(Journal):
 
     def _accept(self, stored: Header) -> None:
         ours, anew = self.header, "pass a new path, and take this one in with study.merge(path)"
-        columns, self._order = stored.places_of(ours, self.path)
-        if columns != sorted(columns):
+        self._translation = _translation(stored, ours, self.path, self._filled)
+        simulated = self._translation.simulated
+        if simulated != sorted(
+            simulated, key={name: j for j, name in enumerate(ours.names)}.__getitem__
+        ):
             raise JournalError(
                 f"{self.path} has the parameters in the order {list(stored.names)}. Keep that "
                 f"order; or {anew}."
             )
-        for name in (name for name, own in stored.choices.items() if own != ours.choices[name]):
+        for name in (
+            n for n in simulated if stored.choices.get(n) not in (None, ours.choices.get(n))
+        ):
             raise JournalError(
                 f"{self.path} has only the choices {list(stored.choices[name])} for {name}. To add "
                 f"others, {anew}."
             )
-        if not stored.has_support_of(ours):
+        then, now = (
+            replace(stored, names=self._translation.names).support_of(simulated),
+            ours.support_of(simulated),
+        )
+        if not same_support(then, now):
             warnings.warn(
-                f"{self.path} was begun with the support {stored.support.tolist()}, and the prior "
-                f"now has {ours.support.tolist()}. Its evaluations are kept.",
+                f"{self.path} was begun with the support {then.tolist()}, and the prior now has "
+                f"{now.tolist()}. Its evaluations are kept.",
                 stacklevel=2,
             )
         self.seed = stored.seed
@@ -247,6 +171,31 @@ def read_journal(path: Path) -> tuple[Header, Ledger]:
     return header, ledger
 
 
+def read_as(path: Path, ours: Header, filled: Filler) -> Ledger:
+    """The same, as the study with this header needs it."""
+    path.stat()
+    with _Lines(path).reading() as records:
+        translation = _translation(Header.read(next(records, {}), path), ours, path, filled)
+        ledger = Ledger(len(ours.names))
+        for record in records:
+            ledger.apply(translation.inward(record))
+    return ledger
+
+
+def _translation(stored: Header, ours: Header, path: Path, filled: Filler) -> Translation:
+    def ignored(columns: Collection[int], others: Collection[int]) -> bool:
+        """Older headers name no nuisance parameters. But a study repeats a run at other values."""
+        first: dict[bytes, np.ndarray] = {}
+        for e in read_journal(path)[1].finished().values():
+            if e.outputs and np.isfinite(output := np.concatenate([*e.outputs.values()])).any():
+                key = np.delete(e.x, [*columns, *others]).tobytes() + output.tobytes()
+                if (first.setdefault(key, e.x) != e.x)[[*columns]].all():
+                    return True
+        return False
+
+    return Translation(stored, ours, path, filled, ignored)
+
+
 def protect_journal(path: Path) -> None:
     """Refuses to let a file be written over if it holds a journal, even a damaged one."""
     if path.is_file() and path.stat().st_size:
@@ -256,13 +205,6 @@ def protect_journal(path: Path) -> None:
                     f"{path} holds a study's journal, and writing there would destroy its "
                     "evaluations. Pass another path, or move the journal."
                 )
-
-
-def _reordered(event: Event, order: list[int] | None) -> Event:
-    if order is None or event.get("event") != "result":
-        return event
-    rows = [[row[j] for j in order] if len(row) == len(order) else row for row in event["output"]]
-    return event | {"output": rows}
 
 
 class _Lines:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 Event = dict[str, Any]
+Extras = Mapping[str, np.ndarray]
 CAUSES = "exception", "timeout", "crash"
 ACCIDENTS = "timeout", "crash"  # These say nothing about the parameters.
 NOT_FINITE = "NaN", "Infinity", "-Infinity"
@@ -30,6 +31,7 @@ class Evaluation:
     Attributes:
         supplied: Whether it came by `tell` or `merge`, and not from a run of this study.
         unended: The repeats that were read from a file's last line, which had no end.
+        extras: By name, what its output had beyond the observed data.
     """
 
     x: np.ndarray
@@ -41,6 +43,7 @@ class Evaluation:
     seconds: float = 0.0
     supplied: bool = False
     unended: frozenset[int] = frozenset()
+    extras: Extras = field(default_factory=dict)
 
     @property
     def finished(self) -> bool:
@@ -57,7 +60,7 @@ class Ledger:
 
     Attributes:
         batches: The events that proposed points.
-        verdict: On the posterior, at the end of the latest run.
+        concluded: The event with the verdict at the end of the latest run.
         tickets: For each proposal's id, the number by which a file knows it. It is random, so that
             no other journal has it.
         successors: For each id that was retried, the id that took its place.
@@ -71,11 +74,16 @@ class Ledger:
         self.dim, self.next_id, self.corrections = dim, 0, 0
         self.evaluations: dict[int, Evaluation] = {}
         self.batches: list[Event] = []
-        self.verdict: Event | None = None
+        self.concluded: Event = {}
         self.tickets, self.successors = dict[int, int](), dict[int, int]()
         self.calls: dict[int, list[tuple[int, int]]] = {}
         self.fingerprints, self.rejected = set[str](), set[int]()
         self._proposals, self._given_up = dict[int, Event](), dict[int, Evaluation]()
+
+    @property
+    def verdict(self) -> Event | None:
+        """On the posterior, at the end of the latest run."""
+        return self.concluded.get("verdict")
 
     def pending(self) -> dict[int, Evaluation]:
         """The evaluations that are not finished."""
@@ -121,7 +129,9 @@ class Ledger:
             members = list(group)
             events.append(self.proposing([(i, e.x, e.seed) for i, e in members], repeats) | note)
             for i, e in members:
-                replies = [result(i, r, [row], e.variance) for r, row in e.outputs.items()]
+                replies = [
+                    result(i, r, [row], e.variance, e.extras) for r, row in e.outputs.items()
+                ]
                 replies += [failure(i, r, *fault) for r, fault in e.faults.items()]
                 events += [reply | {"seconds": e.seconds / len(replies)} for reply in replies]
         return events
@@ -138,7 +148,10 @@ class Ledger:
 
     def retrying(self, kept: dict[int, dict[int, np.ndarray]]) -> list[Event]:
         """Makes the evaluations with these ids pending again, but for the outputs that are kept."""
-        fresh = [replace(self.evaluations[i], outputs=own, faults={}) for i, own in kept.items()]
+        fresh = [
+            replace(self.evaluations[i], outputs=own, faults={}, extras={})
+            for i, own in kept.items()
+        ]
         return self.entering(fresh, {"retried": list(kept)}) + dropping(list(kept))
 
     def _propose(self, event: Event) -> None:
@@ -155,7 +168,7 @@ class Ledger:
             self.batches.append(event)
             retried = [i for i in event.get("retried", ()) if i not in self.successors]
             self.successors |= zip(retried, ids, strict=False)
-        self.verdict = event.get("verdict", self.verdict)
+        self.concluded = event if "verdict" in event else self.concluded
 
     def _receive(self, event: Event) -> None:
         i, first = event["id"], event["repeat"]
@@ -185,6 +198,7 @@ class Ledger:
                 raise ValueError(f"an output of shape {rows.shape} does not fit evaluation {i}")
             evaluation.variance = float(event["variance"]) if "variance" in event else None
             evaluation.outputs |= dict(enumerate(rows, first))
+            evaluation.extras = {k: np.array(x, float) for k, x in event.get("extra", {}).items()}
             if "seed" in event and "seconds" in event:
                 slots = [(i, repeat) for repeat in range(first, first + len(rows))]
                 self.calls.setdefault(int(event["seed"]), []).extend(slots)
@@ -208,9 +222,16 @@ class Ledger:
         return i
 
 
-def result(i: int, repeat: int, rows: Sequence[np.ndarray], variance: float | None) -> Event:
+def result(
+    i: int,
+    repeat: int,
+    rows: Sequence[np.ndarray],
+    variance: float | None,
+    extras: Extras | None = None,
+) -> Event:
     """The event for `r x p` outputs of evaluation `i`, from `repeat` on."""
     event = {"event": "result", "id": i, "repeat": repeat, "output": list(rows)}
+    event |= {"extra": dict(extras)} if extras else {}
     return event if variance is None else event | {"variance": variance}
 
 

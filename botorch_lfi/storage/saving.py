@@ -12,10 +12,9 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ..data import Observation
 from ..inputs import as_file
 from ..models.contract import Surrogate, unwrapped
-from ..models.multioutput.base import MultiOutputGP
-from ..models.multioutput.predictions import PredictionGP
 from ..models.predictor import Predictor
 from ..models.transforms.frame import Frame
 from ..models.transforms.warps import CoreCompression, Power, TailCompression, Warp
@@ -38,18 +37,21 @@ def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
     state = {name: value.detach().clone() for name, value in model.state_dict().items()}
     record = {"state": state, "log_prior": getattr(model, "log_prior", None)}
     data = {"train_X": predictor.train_X, "train_Y": predictor.targets[:, None]}
-    if isinstance(model, PredictionGP):
-        return record | _emulator(model) | {"probes": probes(predictor)}
     if isinstance(model, Surrogate):
         arguments = {key: _part(value) for key, value in model.arguments().items()}
-        if _is_ours(model) and all(map(_is_data, arguments.values())):
+        if model.implies_log_likelihood:  # It needs the prior, so it has no recipe.
+            stock = _is_ours(model) and arguments["covar_module"] is None
+            record["class"] = type(model).__name__ if stock else None
+            record["likelihood"] = arguments["likelihood"] is not None
+        elif _is_ours(model) and all(map(_is_data, arguments.values())):
             return record | {"recipe": Recipe(type(model).__name__, arguments)}
         X = data["train_X"] = arguments.get("train_X", predictor.train_X)
         data["train_Y"] = arguments["train_Y"].reshape(len(X), -1)
         noise = arguments.get("train_Yvar")
         data |= {key: arguments[key] for key in ("observed",) if arguments.get(key) is not None}
-        if isinstance(model, MultiOutputGP) and "noise" in arguments:
-            record["options"] = {"noise": arguments["noise"]}
+        record["options"] = {
+            key: arguments[key] for key in model.options if arguments[key] is not None
+        }
     else:
         noise = _fixed_noise(model)
     data |= {} if noise is None else {"train_Yvar": noise.reshape(-1, 1)}
@@ -89,26 +91,6 @@ def write(path: str | os.PathLike[str], record: dict[str, Any]) -> None:
     replace_file(file, text.encode())
 
 
-def _emulator(model: PredictionGP) -> dict[str, Any]:
-    """It needs the prior to be built, so it has no recipe. The user's code is only named."""
-    arguments, seen = model.arguments(), model.observation
-    present = torch.tensor(seen.present, device="cpu").view(seen.shape)
-    observed = {
-        "values": model.observed,
-        "present": present,
-        "names": seen.names,
-        "groups": seen.groups,
-    }
-    data = {name: arguments[name] for name in ("train_X", "train_Y")}
-    options = {"nuisance": model.nuisance or None, "noise": model.error}
-    return {
-        "data": data | {"observed": Recipe("Observation", observed)},
-        "options": {name: value for name, value in options.items() if value is not None},
-        "likelihood": arguments["likelihood"] is not None,
-        "class": "PredictionGP" if _is_ours(model) and arguments["covar_module"] is None else None,
-    }
-
-
 def _is_ours(value: Any) -> bool:
     return type(value).__module__.startswith("botorch_lfi.")
 
@@ -133,8 +115,14 @@ def _fixed_noise(model: Any) -> Tensor | None:
 
 
 def _part(value: Any) -> Any:
-    """The recipe of one of our warps or input transforms. Anything else stays as it is."""
+    """The recipe of the data, or of one of our warps or transforms. Anything else stays."""
     name = type(value).__name__
+    if type(value) is Observation:
+        present = torch.tensor(value.present, device="cpu").view(value.shape)
+        labels = {"names": value.names, "groups": value.groups}
+        return Recipe(
+            name, {"values": torch.tensor(value.values, device="cpu"), "present": present} | labels
+        )
     if type(value) is TailCompression:
         return Recipe(name, {"dim": value.dim, "scales": value.choices, "slack": value.slack})
     if type(value) is CoreCompression:

@@ -19,7 +19,8 @@ from ..data import same
 from ..numerics.seeding import derive
 from ..run.calls import Call, Reply, SimulatorError, Slot, WorkerError
 from ..run.workers import Workers
-from ..storage.journal import Journal, JournalError
+from ..storage.header import JournalError
+from ..storage.journal import Journal
 from ..storage.ledger import Evaluation, Event, dropping, failure, noting, result
 from .planner import Planner
 from .telling import retrying
@@ -199,12 +200,15 @@ class Loop:
             )
 
     def _results(self, call: Call, reply: Reply) -> list[Event]:
-        events, replies = [], zip(call.slots, reply.rows, reply.variances, strict=True)
+        events, replies = (
+            [],
+            zip(call.slots, reply.rows, reply.variances, reply.extras, strict=True),
+        )
         for i, group in groupby(replies, lambda each: each[0][0]):
-            slots, rows, variances = zip(*group, strict=True)
+            slots, rows, variances, extras = zip(*group, strict=True)
             seconds = reply.seconds * len(slots) / len(call.slots)
             origin = {"seed": call.seed, "seconds": seconds, "simulator": self._fingerprint}
-            events.append(result(i, slots[0][1], rows, variances[0]) | origin)
+            events.append(result(i, slots[0][1], rows, variances[0], extras[0]) | origin)
         return events
 
     def _salvage(self) -> None:

@@ -29,8 +29,9 @@ from ..prior import Prior
 from ..routes.base import Method
 from ..run.outputs import Outputs
 from ..storage.ledger import ACCIDENTS, Evaluation, Event, Ledger
+from .nuisance import Nuisance
 from .progress import is_about, is_due, measured
-from .results import Results, scored
+from .results import Outcome, Results, scored, without_telling_gaps
 from .review import examined, reviewed
 
 _FIT, _DESIGN, _CALL, _DRAWS = range(4)  # Keys of the independent random streams.
@@ -88,13 +89,18 @@ class Planner:
         outputs: Outputs,
         seed: int,
         start: Start | None,
+        nuisance: Nuisance,
     ) -> None:
         self.ledger, self.method, self.outputs, self.seed = ledger, method, outputs, seed
         self.notes: tuple[str, ...] = ()
-        self._first_prior, self._start = prior, start
+        self._first_prior, self._start, self.nuisance = prior, start, nuisance
         # Each of these is kept beside what it was made from.
         self._memory = 0, Record(), prior
-        self._results = ledger.corrections, Results(prior.support[:0], {}, method)
+        self._results = (
+            ledger.corrections,
+            dict[int, Outcome](),
+            Results(prior.support[:0], {}, method),
+        )
         self._posterior: tuple[Results, Posterior] | None = None
         self._last_model: Model | None = None
         self._extra_points: int | None = None
@@ -111,15 +117,16 @@ class Planner:
 
     def results(self) -> Results:
         """Of all the finished evaluations."""
-        (corrections, last), finished = self._results, self.ledger.finished()
-        known = last.outcomes if corrections == self.ledger.corrections else {}
-        if list(known) != list(finished) or known is not last.outcomes:
-            new = {i: evaluation for i, evaluation in finished.items() if i not in known}
+        (corrections, known, _), finished = self._results, self.ledger.finished()
+        stale, prior = corrections != self.ledger.corrections, self._first_prior
+        if stale or list(known) != list(finished):
+            new = {i: each for i, each in finished.items() if stale or i not in known}
             with threads_for(self.method.repeats):
-                found = known | scored(new, self.method, self.outputs, self._first_prior.device)
-            results = Results(self.points(finished), {i: found[i] for i in finished}, self.method)
-            self._results = self.ledger.corrections, results
-        return self._results[1]
+                found = known | scored(new, self.method, self.outputs, prior)
+                known, X = {i: found[i] for i in finished}, self.points(finished)
+                outcomes = without_telling_gaps(prior.box.transform(X), known)
+            self._results = self.ledger.corrections, known, Results(X, outcomes, self.method)
+        return self._results[2]
 
     def posterior(self) -> Posterior:
         """From all the results. It is kept until there are new ones, so hand over only a copy."""
@@ -137,6 +144,14 @@ class Planner:
                 posterior, _, _ = self._learn(self._turned_prior(), fit)
                 if turned := _turned_from(posterior):
                     posterior, _, _ = self._learn(turned, fit.to_search())
+                # A model that stands in for one that could not be built has fewer runs.
+                if self.method.forecasts and len(posterior.predictor.train_X) == len(
+                    results.train_ids
+                ):
+                    unmeasured = results.unmeasured(self.ledger, self.outputs)
+                    posterior = posterior.replaced(
+                        replace(posterior.provenance, unmeasured=unmeasured)
+                    )
                 posterior, notes = posterior.cautious(), posterior.link.route_warnings(posterior)
                 if _presses_on_box(posterior):
                     box = inside(posterior.particles.X, posterior.prior)
@@ -148,7 +163,7 @@ class Planner:
     def why_all_fail(self, example: Evaluation) -> str:
         """What is known of one failed evaluation, and of what all the outputs so far lack."""
         rows = [row for e in self.ledger.evaluations.values() for row in e.outputs.values()]
-        faults = [*example.faults.values(), *map(self.outputs.fault, example.outputs.values())]
+        faults = [*example.faults.values(), *map(self.outputs.gaps, example.outputs.values())]
         message = next((fault[1] for fault in faults if fault), "It returned infinity.")
         return message + self.outputs.common_fault(rows)
 
@@ -212,7 +227,7 @@ class Planner:
         learned, climbing = time.perf_counter(), is_climbing(posterior.model)
         # A few new results can hardly move the posterior, unless its box has just grown.
         moved = last.fit is not None and not last.fit.searched
-        if not monitor or moved or is_due(monitor, len(posterior.predictor.train_X), climbing):
+        if not monitor or moved or is_due(monitor, posterior):
             rough = reviewed(posterior.cautious(), results, self.ledger, self.method)
             monitor = measured(rough, rough.rough_density_draws(), self.method)
             if not climbing and _presses_on_box(rough):

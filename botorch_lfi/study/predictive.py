@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..data import Observation
+from ..diagnostics.forecast import Forecast
 from ..diagnostics.predictive import Predictive
 from ..numerics.seeding import derive, seeded
 from ..posteriors.posterior import Posterior
-from ..storage.ledger import Event
+from ..storage.ledger import Evaluation, Event
 from .planner import Planner
 from .progress import is_about, subject
+from .results import unmeasured_of
 
 # Earlier draws serve a posterior whose moments have moved by less than this, in standard
 # deviations. Their own results move it a little.
@@ -56,25 +61,45 @@ class Replications:
 
     def predictive(self, n: int) -> Predictive:
         """From every repeat of the first `n`."""
+        planner, seen = self._planner, self._seen
         evaluations, outputs = (
             [self._ledger.evaluations[i] for i in self.ids()[:n]],
-            self._planner.outputs,
+            planner.outputs,
         )
-        rows = [
-            np.concatenate([evaluation.x, values])
+        runs = [
+            (evaluation, values)
             for evaluation in evaluations
             for row in evaluation.outputs.values()
-            if len(values := outputs.scored(row)) == len(self._seen.values)
-            and np.isfinite(values).all()
-            and not outputs.fault(row)
+            if len(values := outputs.scored(row)) == len(seen.values)
+            and not (np.isinf(values).any() or outputs.fault(row))
         ]
-        if not rows:
+        if not runs:
             raise RuntimeError("No simulation at a posterior draw worked. Look at study.failures.")
-        X, Y = self._mean.new_tensor(np.array(rows)).tensor_split([self._ledger.dim], -1)
+        X = self._mean.new_tensor(np.array([evaluation.x for evaluation, _ in runs]))
+        exact, link = X.new_tensor(np.array([values for _, values in runs])), self._posterior.link
+        gaps = X.new_tensor(np.array([outputs.missing(y) for _, y in runs]), dtype=torch.bool)
         with seeded(evaluations[0].seed), torch.no_grad():
-            measured = self._posterior.link.with_error(Y, X)
+            exact = link.completed(exact.masked_fill(gaps, torch.nan), X)
+            pairs = zip(exact.split(1), runs, strict=True)
+            Y = torch.cat([planner.method.measured(y, e.x, planner.prior) for y, (e, _) in pairs])
+            measured = link.with_error(Y, X)
         Y = Y if measured is None else measured
-        kept, observed = Y.isfinite().all(-1), Y.new_tensor(self._seen.values)
+        kept, observed = Y.isfinite().all(-1), Y.new_tensor(seen.values)
         failed = sum(evaluation.repeats for evaluation in evaluations) - int(kept.sum())
-        names, complete = self._seen.names, measured is not None
-        return Predictive(X[kept], Y[kept], observed, names, "simulated", complete, failed)
+        forecast = self._forecast([e for e, _ in compress(runs, kept.tolist())], exact[kept])
+        rest = measured is not None, failed, forecast
+        return Predictive(X[kept], Y[kept], observed, seen.names, "simulated", *rest)
+
+    def _forecast(self, runs: list[Evaluation], measured: Tensor) -> Forecast | None:
+        planner = self._planner
+        if not (runs and planner.method.forecasts):
+            return None
+        if (found := unmeasured_of(runs, planner.outputs, measured)) is None:
+            return None
+        blank, data = (
+            torch.full_like(found.values[0], torch.nan),
+            measured.new_tensor(self._seen.values),
+        )
+        observed, X = found.named(blank, data), planner.points(dict(enumerate(runs)))
+        shares = {name: torch.zeros_like(each) for name, each in observed.items()}
+        return Forecast(X, found.named(found.values, measured), shares, observed, found.remarks())

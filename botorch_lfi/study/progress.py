@@ -12,13 +12,15 @@ import numpy as np
 from ..diagnostics.uncertainty import DensityDraws
 from ..diagnostics.verdict import Check
 from ..inputs import MOST_INFORMED
+from ..models.contract import is_climbing
 from ..posteriors.posterior import Posterior
 from ..routes.base import Method
 from ..storage.ledger import TASKS, Event, Ledger
 
-# The growth of the results at which the posterior is measured anew, and the fewest new ones. Until
-# the posterior is found, its uncertainty is costly and says little.
-LAG, CLIMBING_LAG, FEWEST_NEW = 0.1, 1.0, 4
+# The share of the results that are new when the posterior is measured anew, and their least number.
+# Until the posterior is found, its uncertainty is costly and says little. With Hamiltonian moves,
+# it costs more than choosing a batch.
+LAG, COSTLY_LAG, CLIMBING_LAG, FEWEST_NEW = 0.1, 1 / 3, 1.0, 4
 PATIENCE = "climb", "search", "box"  # A run must pass these to stop, however sure its model is.
 TRIAL = 5  # Evaluations for each parameter that a model must have chosen before it is believed.
 # An outlook needs this many measurements, over which the uncertainty falls at least as fast as
@@ -36,7 +38,7 @@ class Batch:
         size: The number of points.
         uncertainty: As `posterior.uncertainty().relative`, from fewer points. It is `None` until
             there is a model, as are `mean` and `sd`. All three are renewed whenever the results
-            have grown by 10%.
+            have grown by 10%, or by half for `Predictions` with many parameters.
         mean: Rough posterior means.
         sd: Rough posterior standard deviations.
         simulating: The seconds of all its simulator calls, added up.
@@ -82,9 +84,13 @@ def is_about(monitor: Event, method: Method) -> bool:
     return all(monitor.get(key) == value for key, value in subject(method).items())
 
 
-def is_due(last: Event, size: int, climbing: bool) -> bool:
+def is_due(last: Event, posterior: Posterior) -> bool:
     """Whether there are enough new results to move the `last` measurement."""
-    lag = CLIMBING_LAG if climbing else LAG
+    size, lag = (
+        len(posterior.predictor.train_X),
+        COSTLY_LAG if posterior.target.is_hamiltonian else LAG,
+    )
+    lag = CLIMBING_LAG if is_climbing(posterior.model) else lag
     return not 0 <= size - last["size"] < max(FEWEST_NEW, lag * size)
 
 

@@ -6,13 +6,15 @@ import copy
 import math
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..design.runs import Runs
+from ..diagnostics.forecast import Unmeasured
 from ..diagnostics.summary import IMPOSSIBLE
 from ..models.contract import focus_of
 from ..models.regions.feasibility import FailureRegion, find_region
@@ -21,7 +23,7 @@ from ..numerics.seeding import derive, seeded
 from ..posteriors.posterior import Posterior
 from ..prior import Prior
 from ..routes.base import Method, Score, TrainingData
-from ..run.outputs import Outputs
+from ..run.outputs import BEYOND, Fault, Outputs, is_fill_value
 from ..storage.ledger import ACCIDENTS, Evaluation, Ledger
 
 
@@ -47,6 +49,7 @@ class Outcome:
     Attributes:
         rows: The scored parts of its usable outputs.
         log_yield: The log of their share among its repeats.
+        gaps: What it lacks of the measured outputs, if it is of use all the same.
     """
 
     score: Score | None
@@ -54,32 +57,36 @@ class Outcome:
     message: str = ""
     rows: tuple[np.ndarray, ...] = ()
     log_yield: float = 0.0
+    gaps: Fault | None = None
 
     @classmethod
-    def of(
-        cls, evaluation: Evaluation, method: Method, outputs: Outputs, device: torch.device
-    ) -> Outcome:
-        faults, rows = list(evaluation.faults.values()), []
+    def of(cls, evaluation: Evaluation, method: Method, outputs: Outputs, prior: Prior) -> Outcome:
+        faults, rows, gaps = list(evaluation.faults.values()), [], None
         for _, row in sorted(evaluation.outputs.items()):
             if fault := outputs.fault(row):
                 faults.append(fault)
             elif method.repeats > 1 and (wild := np.isinf(outputs.scored(row))).any():
                 faults.append(("inf", f"The simulator returned infinity{outputs.naming(wild)}."))
             else:
-                rows.append(outputs.scored(row))
+                rows.append(np.where(outputs.missing(row), math.nan, outputs.scored(row)))
+                gaps = outputs.gaps(row)
         informative = len(rows) + sum(cause not in ACCIDENTS for cause, _ in faults)
         if len(rows) < max(method.least_repeats, informative / 2):
             cause = Counter(cause for cause, _ in faults).most_common(1)[0][0]
             return cls(None, cause, next(message for c, message in faults if c == cause))
         with seeded(derive(evaluation.seed, 0, 0)):
-            score = method.score(torch.tensor(np.array(rows), device=device), evaluation.variance)
-        return cls(score, rows=tuple(rows), log_yield=math.log(len(rows) / informative))
+            measured = method.measured(
+                prior.support.new_tensor(np.array(rows)), evaluation.x, prior
+            )
+            score = method.score(measured, evaluation.variance)
+        return cls(score, rows=tuple(rows), log_yield=math.log(len(rows) / informative), gaps=gaps)
 
     def vetted(self, values: np.ndarray, impossible: float) -> Outcome:
         """Itself, unless its score, whose `values` these are, is not finite."""
         assert self.score is not None
         if (values == impossible).any():
             return Outcome(None, IMPOSSIBLE)
+        values = values[~np.isnan(values)] if self.gaps else values
         if not np.isfinite(numbers := np.append(values, self.score.variance or 0.0)).all():
             cause = "nan" if np.isnan(numbers).any() else "inf"
             return Outcome(None, cause, f"The value or its variance is {cause}.")
@@ -91,16 +98,37 @@ class Outcome:
 
 
 def scored(
-    evaluations: dict[int, Evaluation], method: Method, outputs: Outputs, device: torch.device
+    evaluations: dict[int, Evaluation], method: Method, outputs: Outputs, prior: Prior
 ) -> dict[int, Outcome]:
     """Their outcomes. All the scores come to the host together, so that it waits only once."""
-    found = {i: Outcome.of(each, method, outputs, device) for i, each in evaluations.items()}
+    found = {i: Outcome.of(each, method, outputs, prior) for i, each in evaluations.items()}
     if not (scores := {i: each.score.values for i, each in found.items() if each.score}):
         return found
     flat = torch.cat([values.flatten() for values in scores.values()]).detach().cpu().numpy()
     parts = np.split(flat, np.cumsum([values.numel() for values in scores.values()])[:-1])
     pairs = zip(scores, parts, strict=True)
     return found | {i: found[i].vetted(values, method.impossible) for i, values in pairs}
+
+
+def without_telling_gaps(U: Tensor, outcomes: dict[int, Outcome]) -> dict[int, Outcome]:
+    """Gaps that are not at random are failures: a solver may give up in a part of the space.
+
+    So are those in an output that most runs lack. `U` has the `n x d` points, in the unit cube.
+    """
+    usable = [k for k, outcome in enumerate(outcomes.values()) if outcome.score]
+    kept = {i: outcome for i, outcome in outcomes.items() if outcome.score}
+    if not any(outcome.gaps for outcome in kept.values()):
+        return outcomes
+    gaps = np.isnan([outcome.rows[0] for outcome in kept.values()])
+    lost = gaps[:, gaps.mean(0) > 1 / 2].sum(-1) > 0
+    # Gaps at random would hide those of a region, so the output that has the most goes first.
+    for telling in gaps[:, gaps.sum(0).argmax()], gaps.sum(-1) > 0:
+        if find_region(U[usable][~lost], U.new_tensor(telling[~lost], dtype=torch.bool)):
+            lost |= telling
+    pairs = zip(kept.items(), lost, strict=True)
+    return outcomes | {
+        i: Outcome(None, *each.gaps) for (i, each), hit in pairs if hit and each.gaps
+    }
 
 
 class Results:
@@ -141,6 +169,10 @@ class Results:
     def outputs(self, row: int) -> Tensor:
         """The `r x p` outputs that a row of `train` came from."""
         return self.X.new_tensor(np.array(self.outcomes[self.train_ids[row]].rows))
+
+    def unmeasured(self, ledger: Ledger, outputs: Outputs) -> Unmeasured | None:
+        """The forecasts of the runs in `train`."""
+        return unmeasured_of([ledger.evaluations[i] for i in self.train_ids], outputs, self.X)
 
     def having(self, *causes: str | None) -> Tensor:
         """`n` booleans: which evaluations have one of these causes."""
@@ -189,6 +221,19 @@ class Results:
             if region := find_region(U[rows], failing):
                 regions[cause] = region
         return regions
+
+
+def unmeasured_of(runs: Sequence[Evaluation], outputs: Outputs, like: Tensor) -> Unmeasured | None:
+    """The outputs of these runs that have no data, with NaN for any fill value."""
+    if (seen := outputs.observed) is None:
+        return None
+    masked = like.new_tensor(np.array([run.outputs[0][~seen.present] for run in runs]))
+    if (found := Unmeasured.of(seen, masked, [run.extras for run in runs])) is None:
+        return None
+    sizes = found.values.abs()
+    far = (sizes > BEYOND * sizes.nanquantile(0.25, dim=0)).cpu().numpy()
+    marks = like.new_tensor(is_fill_value(found.values.cpu().numpy(), far), dtype=torch.bool)
+    return replace(found, values=found.values.masked_fill(marks, math.nan))
 
 
 def _variances(variances: list[float | None], like: Tensor) -> Tensor | None:

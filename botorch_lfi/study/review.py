@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..design.base import Memory
 from ..design.search.local import Confirmation
 from ..diagnostics.checks import changed, climbed, confirmed
 from ..diagnostics.track import TrackRecord, root_mean_square
@@ -123,7 +124,9 @@ def _search(
     # Draws lie d / 2 below the mode, so one that was already in the posterior leaves that to gain.
     margin, rise = 2 + dim / 2 + 3 * noise, float(heights.max() - heights[:-recent].max())
     found = [climbed(rise, recent, margin, track)] if track.held_out else []
-    memory = next((batch["design"] for batch in ledger.batches[::-1] if "design" in batch), {})
+    memory: Memory = next(
+        (batch["design"] for batch in ledger.batches[::-1] if "design" in batch), {}
+    )
     search = Confirmation.of(runs if runs.noise is not None else replace(runs, noise=noise), memory)
     return found if search is None else [*found, confirmed(*search)]
 

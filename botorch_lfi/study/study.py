@@ -31,9 +31,11 @@ from ..run.calls import Simulator
 from ..run.outputs import Outputs, unpacked
 from ..run.program import Program
 from ..run.workers import Workers
-from ..storage.journal import FileJournal, Header, Journal
+from ..storage.header import Header
+from ..storage.journal import FileJournal, Journal
 from ..storage.ledger import dropping, noting
 from .loop import Loop, accept
+from .nuisance import Nuisance
 from .planner import Planner
 from .predictive import Replications
 from .progress import Batch, is_about, measured, settled, with_outlook
@@ -83,11 +85,14 @@ class Study:
         method.check(prior)
         given = secrets.randbits(53) if seed is None else as_count(seed, "seed", 0)
         self.method, start = method, None if start is None else Start.of(start, prior)
-        outputs, support = _outputs_of(method), prior.support.cpu().numpy()
-        header = Header(prior.names, support, given, outputs.layout.names, prior.fixed, prior.texts)
-        self.journal = Journal(header) if path is None else FileJournal(as_file(path), header)
+        outputs, nuisance = _outputs_of(method, prior), Nuisance(prior, method.nuisance)
+        settings = outputs.layout.names, prior.fixed, prior.texts, nuisance.names
+        header = Header(prior.names, prior.support.cpu().numpy(), given, *settings)
+        self.journal = Journal(header)
+        if path is not None:
+            self.journal = FileJournal(as_file(path), header, nuisance.filled)
         self.ledger, seed = self.journal.ledger, self.journal.seed if seed is None else given
-        self.planner = Planner(self.ledger, prior, method, outputs, seed, start)
+        self.planner = Planner(self.ledger, prior, method, outputs, seed, start, nuisance)
         require_scorable(self.planner, self.ledger, path)
 
     def __repr__(self) -> str:
@@ -238,18 +243,22 @@ class Study:
         warning, so a script may be run again.
 
         Args:
-            X: `n x d` points, or a table or dict with the parameters' names.
+            X: `n x d` points, or a table or dict with the parameters' names. They may leave out
+                all the nuisance parameters.
             Y: What the simulator returned, a row for each point; `n x repeats x p` for a
                 synthetic likelihood.
             Yvar: `n` variances of a log-likelihood's noise, or one for all.
         """
         Y, reported = unpacked(rows_like(Y, X, "Y"))
-        Yvar, X = reported if Yvar is None else rows_like(Yvar, X, "Yvar"), self.prior.evaluated(X)
+        Yvar = reported if Yvar is None else rows_like(Yvar, X, "Yvar")
+        self.journal.catch_up()
+        X = self.planner.nuisance.evaluated(X, self.prior, self.ledger)
         outputs, n, repeats = self.planner.outputs, len(X), self.method.repeats
         rows = outputs.rows(Y, (n, repeats) if repeats > 1 else (n,), "Y")
         results = [rows[k * repeats : (k + 1) * repeats] for k in range(n)]
+        variances, extras = outputs.variances(Yvar, n, "Y"), outputs.extras(Y, (n,))
         with self.journal.writing():
-            events, outside = telling(self.planner, X, results, outputs.variances(Yvar, n, "Y"))
+            events, outside = telling(self.planner, X, results, variances, extras)
             if outside:
                 raise ValueError(
                     f"X[{outside[0]}] = {X[outside[0]].tolist()} is outside the prior, so "
@@ -390,7 +399,7 @@ class Study:
             warnings.warn(note, stacklevel=stacklevel)
 
 
-def _outputs_of(method: Method) -> Outputs:
+def _outputs_of(method: Method, prior: Prior) -> Outputs:
     seen = method.observation
     return Outputs(
         expected=f"{type(method).__name__} needs {method.expected}",
@@ -399,6 +408,9 @@ def _outputs_of(method: Method) -> Outputs:
         ragged=method.ragged,
         takes_variance=method.shape == () and method.repeats == 1,
         impossible=method.impossible,
+        keeps_extras=method.models_outputs,
+        parameters=frozenset([*prior.places, *prior.all_names]),
+        most_gaps=method.most_gaps,
     )
 
 

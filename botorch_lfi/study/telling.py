@@ -6,7 +6,6 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -16,8 +15,9 @@ from torch import Tensor
 
 from ..data import same
 from ..inputs import MOST_POINTS, check_size
-from ..storage.journal import Header, JournalError, read_journal
-from ..storage.ledger import Evaluation, Event, Ledger, dropping, plain, result
+from ..storage.header import Header, JournalError
+from ..storage.journal import read_as
+from ..storage.ledger import Evaluation, Event, Extras, Ledger, dropping, plain, result
 from .planner import Planner
 
 UNMATCHED = 1e6  # The cost of a pair that is no rounding: more than that of all that are.
@@ -34,7 +34,11 @@ def pending_ids(planner: Planner, X: Tensor) -> dict[int, int]:
 
 
 def telling(
-    planner: Planner, X: Tensor, results: Sequence[Rows], variances: Sequence[float | None]
+    planner: Planner,
+    X: Tensor,
+    results: Sequence[Rows],
+    variances: Sequence[float | None],
+    extras: Sequence[Extras] = (),
 ) -> tuple[list[Event], list[int]]:
     """Events for the results at `n x d` points that are news, and the rows outside the prior."""
     ledger, inside = planner.ledger, (planner.prior.log_prob(X) > -math.inf).tolist()
@@ -45,34 +49,33 @@ def telling(
     for k in (k for k in new if inside[k] or k in matches):
         i = matches[k] if k in matches else next(new_ids)
         x = X[k] if inside[k] else ledger.evaluations[i].x
-        events.append(result(i, 0, results[k], variances[k]) | {"x": x})
+        events.append(
+            result(i, 0, results[k], variances[k], extras[k] if extras else {}) | {"x": x}
+        )
     _require_room(ledger, [event["output"] for event in events])
     return events, [k for k in new if not (inside[k] or k in matches)]
 
 
 def merging(planner: Planner, ours: Header, path: Path) -> tuple[list[Event], int]:
     """Events for the finished evaluations of another journal that are news, and their number."""
-    (header, theirs), ledger = read_journal(path), planner.ledger
-    columns, order = header.places_of(ours, path)
+    theirs, ledger = read_as(path, ours, planner.nuisance.filled), planner.ledger
     require_scorable(planner, theirs, path)
-    found = {}
-    for i, evaluation in theirs.finished().items():
-        rows = evaluation.outputs.items()
-        outputs = {r: row[order] if order and len(row) == len(order) else row for r, row in rows}
-        found[i] = replace(evaluation, x=evaluation.x[columns], outputs=outputs)
+    found, simulated = theirs.finished(), planner.nuisance.simulated
     inside = (planner.prior.log_prob(planner.points(found)) > -math.inf).tolist()
     if not all(inside):
         warnings.warn(
             f"{inside.count(False)} evaluations of {path} are outside the prior, and are left out.",
             stacklevel=3,
         )
-    held, new = Counter(_content(e) for e in ledger.ever().values() if e.finished), []
+    held, new = Counter(_content(e, simulated) for e in ledger.ever().values() if e.finished), []
     for evaluation, kept in zip(found.values(), inside, strict=True):
-        held[content := _content(evaluation)] -= 1
+        held[content := _content(evaluation, simulated)] -= 1
         new += [evaluation] * (kept and held[content] < 0)
     _require_room(ledger, [list(evaluation.outputs.values()) for evaluation in new])
-    points = {evaluation.x.tobytes() for evaluation in new}
-    twins = [i for i, pending in ledger.pending().items() if pending.x.tobytes() in points]
+    points = {evaluation.x[simulated].tobytes() for evaluation in new}
+    twins = [
+        i for i, pending in ledger.pending().items() if pending.x[simulated].tobytes() in points
+    ]
     return ledger.entering(new, {"merged": str(path)}) + dropping(twins), len(new)
 
 
@@ -115,7 +118,7 @@ def _unheard(planner: Planner, X: Tensor, results: Sequence[Rows], inside: list[
             awaited.remove(x)
             new.append(k)
             continue
-        there = same(x, points).all(-1)
+        there = same(x, points)[:, planner.nuisance.simulated].all(-1)
         if not (inside[k] or there.any()):  # If rounding put it outside, its proposal was kept.
             there = planner.prior.roundings(X[k : k + 1], known)[0] < math.inf
         twins = (i for i in ids[there].tolist() if i in earlier and _gave(earlier[i], results[k]))
@@ -135,9 +138,11 @@ def _gave(evaluation: Evaluation, rows: Rows) -> bool:
     )
 
 
-def _content(evaluation: Evaluation) -> str:
+def _content(evaluation: Evaluation, simulated: list[int]) -> str:
     return repr(
-        plain([evaluation.x, sorted(evaluation.outputs.items()), sorted(evaluation.faults)])
+        plain(
+            [evaluation.x[simulated], sorted(evaluation.outputs.items()), sorted(evaluation.faults)]
+        )
     )
 
 

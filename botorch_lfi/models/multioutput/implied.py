@@ -78,6 +78,23 @@ class ImpliedPredictor(Predictor):
         """The emulated outputs, `m x d -> m x p`."""
         return self.output_warp.inverse(self.outputs.mean(X))
 
+    def sample(self, X: Tensor) -> Tensor:
+        """The same with the emulator's error: a left-out run's, scaled to the point's variance."""
+        (Z, v, _), misses = self.outputs.at(X), self.standardised_misses
+        drawn = misses[torch.randint(len(misses), (len(X),), device=X.device)]
+        return self.output_warp.inverse(
+            Z + drawn * torch.randn_like(v).sign() * (v + self.nugget).sqrt()
+        )
+
+    @cached_property
+    def standardised_misses(self) -> Tensor:
+        """`k x p` left-out errors of the warped outputs, over the root of their `v`.
+
+        They are of the runs that fit best, which the kernel's metric has not seen.
+        """
+        rows = self.incumbent.log_likelihoods.topk(math.ceil(HELD_OUT * len(self.train_X))).indices
+        return (self.outputs.weights * self._left_out_variance.sqrt()[:, None])[rows]
+
     def mean(self, X: Tensor) -> Tensor:
         Z, v, _ = self.outputs.at(X)
         return self._cautious(self.widened(self.output_warp.inverse(Z), X), v[:, 0])

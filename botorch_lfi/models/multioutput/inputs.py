@@ -25,8 +25,8 @@ def as_outputs(train_Y: Any, observed: Any, X: Tensor) -> tuple[Tensor, Layout]:
     return require_finite(Y, "train_Y").detach().reshape(len(X), p), layout
 
 
-def as_predictions(train_Y: Any, seen: Observation, X: Tensor) -> Tensor:
-    """`n x p` finite outputs that go with the `n x d` points, less those whose data are masked."""
+def as_predictions(train_Y: Any, seen: Observation, X: Tensor) -> tuple[Tensor, Tensor]:
+    """At `n x d` points, the `n x p` measured outputs, with NaN for gaps; and any masked ones."""
     if is_labelled(train_Y):
         train_Y = seen.layout.arrange(train_Y, "train_Y")
     Y, p = as_tensor(train_Y, "train_Y", X.device).detach(), len(seen.present)
@@ -37,9 +37,11 @@ def as_predictions(train_Y: Any, seen: Observation, X: Tensor) -> Tensor:
         )
     check_length(Y[0].numel())
     Y = Y.reshape(len(X), -1)
-    if Y.shape[-1] > len(seen.values):
-        Y = Y[:, torch.as_tensor(seen.present, device=Y.device)]
-    return require_finite(Y, "train_Y")
+    present = torch.as_tensor(seen.present | (Y.shape[-1] < p), device=Y.device)[: Y.shape[-1]]
+    Y, masked = Y[:, present], Y[:, ~present]
+    gaps = Y.isnan()
+    require_finite(Y.masked_fill(gaps & ~gaps.all(0) & ~gaps.all(-1, keepdim=True), 0), "train_Y")
+    return Y, masked
 
 
 def as_observed(observed: Any, Y: Tensor, layout: Layout) -> Tensor:

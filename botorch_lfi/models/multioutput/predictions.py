@@ -30,6 +30,7 @@ from ..parts.kernels import evaluate
 from ..transforms.warps import Warp
 from .base import MisfitNoise, MultiOutputGP
 from .conditional import Conditional
+from .gaps import conditional_means, first_filled
 from .implied import ImpliedPredictor
 from .incumbent import HELD_OUT, NO_WARP, Incumbent
 from .inputs import as_error_of, as_predictions
@@ -76,7 +77,7 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
 
     Args:
         train_X: `n x d` parameters, with a column for each nuisance parameter too.
-        train_Y: `n` finite predictions, each of the data's shape or flat.
+        train_Y: `n` predictions, each of the data's shape or flat. NaN marks a gap in a run.
         observed: The data.
         prior: Whatever `Prior` accepts.
         likelihood: As for `Predictions`.
@@ -86,12 +87,15 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
             the best run, in units of the near runs' spread. By default, an `ActiveKernel`.
 
     Attributes:
+        masked: The `n x m` outputs whose data are masked, if `train_Y` had them.
         link: From predictions to log-likelihoods.
         incumbent: The best run, and how far the others are from it.
         doubt: The share of its left-out errors' covariance by which it widens the likelihood.
     """
 
-    implies_log_likelihood = True
+    implies_log_likelihood, options = True, ("nuisance", "noise")
+    masked: Tensor
+    _gaps: Tensor | None
     observed: Tensor
     error: Tensor | None
     log_nugget: Tensor
@@ -118,9 +122,12 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         d, values = len(columns), X.new_tensor(seen.values)
         kernel = ActiveKernel(d) if covar_module is None else covar_module
         categorical = [k for k, j in enumerate(columns) if j in prior.grid.categorical]
-        Y = as_predictions(train_Y, seen, X)
+        Y, masked = as_predictions(train_Y, seen, X)
+        Y, gaps = first_filled(X[:, columns], Y) if Y.isnan().any() else (Y, None)
         super().__init__(X, Y, kernel, MisfitNoise(*LOG_SLACK), d, categorical)
         self.observation, self.prior, self.nuisance = seen, prior, nuisance
+        self.register_buffer("masked", masked, persistent=False)
+        self.register_buffer("_gaps", gaps, persistent=False)
         self.register_buffer("observed", values, persistent=False)
         error = None if noise is None else as_error_of(noise, seen, values)
         self.register_buffer("error", error, persistent=False)
@@ -157,12 +164,14 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
     def fit(self) -> Self:
         """Fits the hyperparameters from their defaults."""
         self.restore_defaults()
-        self._orient()
+        self.restore({})
         self.refine(math.inf)
         return self.eval()
 
     def restore(self, estimates: dict[str, Any]) -> bool:
+        self._fill()
         self._orient()
+        self._fill()
         return True
 
     def pace(self) -> Pace:
@@ -171,6 +180,7 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
 
     def refine(self, growth: float) -> float:
         self._descend(WARM_STEPS if growth < math.inf else COLD_STEPS)
+        self._fill()
         return 0.0
 
     def tempered(self, temperature: float, doubt: float | None = None) -> Self:
@@ -212,12 +222,13 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         twin = copy.deepcopy(self, {id(self.cached): None, id(self.prior): self.prior})
         twin.train_X = torch.cat([self.train_X, require_finite(given.X, "X").detach()])
         twin.train_Y = torch.cat([self.train_Y, require_finite(given.Y, "Y").detach()])
+        twin._gaps, twin.masked = None, twin.train_Y[:, :0]
         twin._moved(twin.train_X.device)
         return twin
 
     def arguments(self) -> dict[str, Any]:
         data = {"train_X": self.train_X, "train_Y": self.train_Y, "observed": self.observation}
-        return data | {"nuisance": self.nuisance, "noise": self.error} | self._options
+        return data | {"nuisance": self.nuisance or None, "noise": self.error} | self._options
 
     def _moved(self, device: torch.device) -> None:
         super()._moved(device)
@@ -225,9 +236,23 @@ class PredictionGP(MultiOutputGP, FantasizeMixin):
         self.link = measurement(
             self.observation, self.prior, self._options["likelihood"], self.error
         )
+        self._rank()
+
+    def _rank(self) -> None:
         self.incumbent, self._guide = self._incumbent(self.link)
         for name in ("repeats", "_weights", "_plain_warp"):
             self.__dict__.pop(name, None)
+
+    @torch.no_grad()
+    def _fill(self) -> None:
+        """Puts its own predictions in the runs' gaps."""
+        if self._gaps is None or not self._gaps.any():
+            return
+        warp = self._best_warp(root := self._root(slice(None)))
+        Z = conditional_means(torch.cholesky_inverse(root), self._centred(warp), self._gaps)
+        self.train_Y = warp.inverse(Z + self.mean_module.constant).where(self._gaps, self.train_Y)
+        self._rank()
+        self.adapt()
 
     def _incumbent(self, link: Measurement) -> tuple[Incumbent, Measurement]:
         found = Incumbent.of(self.train_X, self.train_Y, link, self.prior, self.simulated)

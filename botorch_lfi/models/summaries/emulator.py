@@ -38,7 +38,7 @@ CLOSED_FORM = ("kept", "signal", "noise")
 class SummaryEmulator(MultiOutputGP):
     """All of `SummaryGP` but its fit. It takes the same arguments."""
 
-    sign = -1.0
+    sign, options = -1.0, ("noise",)
     log_ratio: Tensor
     observed: Tensor | None
     error: Tensor | None
