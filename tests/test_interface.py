@@ -12,9 +12,9 @@ import pytest
 import botorch_lfi as lfi
 
 PACKAGE = Path(lfi.__file__).parent
-LAYERS = """data inputs numerics prior distances metrics quadrature synthetic sampling measurement
-models thresholds gp diagnostics storage posteriors acquisition design routes loading run study
-commands problems plots __main__"""
+LAYERS = """data inputs numerics run prior distances metrics quadrature synthetic sampling
+measurement models thresholds gp diagnostics storage posteriors acquisition design routes loading
+study commands problems plots __main__"""
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ from ..models.summaries.reduction import MOST_DIRECT
 from ..models.summaries.transform import are_whole
 from ..numerics.seeding import seeded
 from ..posteriors.link import Link
-from ..posteriors.posterior import Posterior
+from ..posteriors.posterior import ROUGH_FUNCTIONS, Posterior
 from ..prior import Prior
 from ..synthetic import ROUNDING
 from .base import Method, Score, TrainingData
@@ -52,6 +52,7 @@ MOST_INITIAL = 16  # Each summary adds two points to the initial design, up to t
 # Near a posterior that noise has shaped, the noise is a fifth of the outputs' spread or more.
 LEAST_NOISE_SHARE = 0.02
 DONORS = 30  # The nearest simulations, of which one lends its noise to an emulated one.
+LAWS = 12  # Of the noise, behind the error bars. They give its share of them to within a fifth.
 _REPLICATES = 6  # The key of a random stream.
 
 
@@ -202,6 +203,17 @@ class NoiseDensity(Link):
 
     def log_upper_bound(self, predictor: Predictor, X: Tensor) -> Tensor:
         return self.whole.log_jacobian + self.whole.log_upper_bound(predictor.at(X))
+
+    def log_drawn(self, predictor: Predictor, X: Tensor, count: int) -> Tensor:
+        """The functions take turns with other laws of the noise, since that is fitted too."""
+        drawn = super().log_drawn(predictor, X, count)
+        # A law costs far more than a function, so the few that monitor a run go without.
+        if count <= ROUGH_FUNCTIONS or not (laws := self.model.other_laws(self.whole, LAWS)):
+            return drawn
+        at = predictor.at(X)
+        given = X, -at.mean.T, at.variance.T
+        shifts = torch.stack([law(*given) for law in laws]) - self.whole.law.log_prob(*given)
+        return drawn + shifts[torch.arange(count, device=X.device) % LAWS]
 
     def stored_options(self) -> dict[str, Any]:
         return {"names": self.names}

@@ -50,7 +50,7 @@ def model_record(model: Any, predictor: Predictor) -> dict[str, Any]:
         noise = arguments.get("train_Yvar")
         data |= {key: arguments[key] for key in ("observed",) if arguments.get(key) is not None}
         record["options"] = {
-            key: arguments[key] for key in model.options if arguments[key] is not None
+            key: arguments[key] for key in model.options if arguments.get(key) is not None
         }
     else:
         noise = _fixed_noise(model)

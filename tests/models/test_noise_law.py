@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import botorch_lfi as lfi
 from botorch_lfi.models.summaries.regression import Regression
-from botorch_lfi.models.summaries.shape import Parts
+from botorch_lfi.models.summaries.mixtures import Lines, Parts
 
 SQUARE = [(-1, 1)] * 2
 
@@ -129,10 +129,25 @@ def test_a_mixture_against_scipy():
     Z = np.concatenate([laws[0].rvs(1500, rng), laws[1].rvs(3500, rng)])
     exact = np.log(sum(w * law.pdf(Z) for w, law in zip(weights, laws, strict=True)))
     Z, blur = torch.tensor(Z), torch.full((5000, 3), 0.2, dtype=torch.float64)
-    np.testing.assert_allclose(parts.log_joint(Z, blur).logsumexp(0), exact)
+    np.testing.assert_allclose(parts.log_prob(Z, blur), exact)
     scores = parts.normal_scores(Z, blur)
     np.testing.assert_allclose(scores.T.cov(), np.eye(3), atol=0.06)
     assert all(stats.kstest(column, "norm").pvalue > 0.001 for column in scores.T)
+
+
+def test_mixtures_along_lines_against_scipy():
+    rng, axes = np.random.default_rng(0), stats.ortho_group.rvs(3, random_state=0)
+    weights = np.array([[0.3, 0.5, 1.0], [0.7, 0.5, 0.0]])
+    means, variances = rng.normal(size=(2, 3)), rng.uniform(0.1, 2, (2, 3))
+    picks, sds = (rng.random((5000, 3)) > weights[0]).astype(int), np.sqrt(variances + 0.2)
+    T = rng.normal(means[picks, range(3)], sds[picks, range(3)])
+    exact = np.log((weights * stats.norm.pdf(T[:, None], means, sds)).sum(1)).sum(-1)
+    lines = Lines(torch.tensor(weights).log(), *map(torch.tensor, (means, variances, axes)))
+    Z, blur = torch.tensor(T @ axes.T), torch.full((5000, 3), 0.2, dtype=torch.float64)
+    turn = torch.tensor(stats.ortho_group.rvs(3, random_state=1))
+    np.testing.assert_allclose(lines.rotated(turn).log_prob(Z @ turn, blur), exact)
+    assert (lines.log_upper_bound(Z, blur) >= lines.log_prob(Z, blur)).all()
+    assert all(stats.kstest(z, "norm").pvalue > 0.001 for z in lines.normal_scores(Z, blur).T)
 
 
 def test_propagation_finds_the_mean_that_brute_force_does():

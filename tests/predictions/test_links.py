@@ -139,7 +139,7 @@ def test_bad_input_is_refused_before_any_run(options, message):
 def test_masked_data_need_a_term_for_each_value():
     method = lfi.Predictions(
         np.ma.masked_invalid([1, np.nan, 4, 3]),
-        likelihood=lambda f: dist.MultivariateNormal(f, COVARIANCE),
+        likelihood=lambda f: -f.square().sum(-1),
     )
-    with pytest.raises(ValueError, match="masked.*independent"):
+    with pytest.raises(ValueError, match="masked.*no term for each value"):
         lfi.Study(PRIOR, method)

@@ -104,7 +104,7 @@ def test_outputs_are_scored_again_for_another_observation(study, path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('["a","b"]', '["b","c"]'), r"\['b', 'c'\], not \['a', 'b'\]"),
+        (lambda text: text.replace('["a","b"]', '["b","c"]'), r"\('b', 'c'\), not \('a', 'b'\)"),
         (lambda text: text.replace('"version":1', '"version":7')[:-9], "version 7.*Upgrade"),
         (lambda text: text.replace('"result"', '"resu', 1), "line 3"),
         (lambda text: text.replace('"id":1,"repeat"', '"id":8,"repeat"'), "line 4"),

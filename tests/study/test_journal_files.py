@@ -111,7 +111,7 @@ def test_a_merge_takes_each_finished_evaluation_once(study, path, tmp_path, text
     assert ours.posterior().log_prob([0, 1]) == other.posterior().log_prob([0, 1])
     other.tell([[1, 1], [1, 1]], [5, 5])
     assert (ours.merge(source), len(ours.X)) == (2, 6)
-    with pytest.raises(lfi.JournalError, match=r"\['a', 'b'\], not \['a', 'c'\]"):
+    with pytest.raises(lfi.JournalError, match=r"\('a', 'b'\), not \('a', 'c'\)"):
         lfi.Study({"a": (0, 1), "c": (0, 1)}, lfi.LogLikelihood()).merge(source)
     with pytest.raises(lfi.JournalError, match="outputs of 1 numbers"):
         study(lfi.Summaries([0, 0])).merge(source)

@@ -8,7 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .shape import Parts, Shape
+from .mixtures import Lines, Parts
+from .shape import Shape
 from .variation import Variation
 
 SIGMAS = 2.0  # By which the model errs, in the upper bound of a likelihood.
@@ -37,7 +38,7 @@ class NoiseLaw:
     rotation: Tensor
 
     @cached_property
-    def parts(self) -> Parts:
+    def parts(self) -> Parts | Lines:
         """The mixture, in the whitened directions."""
         return self.shape.parts(self.rotation[0]).rotated(self.rotation)
 
@@ -66,14 +67,12 @@ class NoiseLaw:
     def log_prob(self, X: Tensor, residuals: Tensor, variance: Tensor) -> Tensor:
         """At `m x d` points, of `m x h` residuals from a mean with `m x h` variances."""
         Z, log_size, blur = self._terms(X, residuals, variance)
-        return self.parts.log_joint(Z, blur).logsumexp(-2) - Z.shape[-1] * log_size
+        return self.parts.log_prob(Z, blur) - Z.shape[-1] * log_size
 
     def log_upper_bound(self, X: Tensor, residuals: Tensor, variance: Tensor) -> Tensor:
         """The same, if the mean's error has all gone against the residuals."""
-        (Z, log_size, blur), parts = self._terms(X, residuals, variance), self.parts
-        kernels = parts.log_kernels(Z, parts.blurred(SIGMAS**2 * blur))
-        heights = parts.log_heights(parts.blurred(None), Z.shape[-1])
-        return (kernels + heights).logsumexp(-2) - Z.shape[-1] * log_size
+        Z, log_size, blur = self._terms(X, residuals, variance)
+        return self.parts.log_upper_bound(Z, SIGMAS**2 * blur) - Z.shape[-1] * log_size
 
     @torch.enable_grad()
     def score(self, X: Tensor, residuals: Tensor, variance: Tensor) -> Tensor:

@@ -20,8 +20,9 @@ from ..parts.hyperpriors import free_parameters, hyperprior_of
 from ..transforms.frame import BEND_SD
 from .covariances import estimated, shrunk_scatter
 from .emulator import CLOSED_FORM, LEFT_OUT, SummaryEmulator
+from .predictor import SummaryPredictor
 from .reduction import ENERGIES, MOST_DIRECT, component_count
-from .residuals import FEWEST, MILD, Residuals
+from .residuals import FEWEST, MILD, Density, Residuals
 from .transform import dithered, informative, typical
 
 __all__ = ["SummaryGP"]
@@ -121,6 +122,14 @@ class SummaryGP(SummaryEmulator):
     def concluded(self, fit: Fit) -> Fit:
         buffers = (item for item in self.named_buffers() if item[0].startswith(_JOURNALLED))
         return replace(fit, estimates={name: value.tolist() for name, value in buffers})
+
+    @torch.no_grad()
+    def other_laws(self, predictor: SummaryPredictor, count: int) -> list[Density]:
+        """Laws of the noise that its runs could as well have given; none if it is not learned."""
+        residuals = None if self.error is not None else Residuals.of(predictor, predictor.near())
+        if residuals is None:
+            return []
+        return [residuals.other_law(self.frame.positive, self.shrinkage) for _ in range(count)]
 
     @torch.no_grad()
     def reduce(self) -> None:

@@ -103,7 +103,7 @@ class SummaryPredictor(Predictor):
 
     def log_density_of(self, residuals: Tensor, noise: Tensor) -> Tensor:
         """Of the observed summaries, from what `paths` gives."""
-        density = self.law.parts.log_joint(residuals.mT).logsumexp(-2)
+        density = self.law.parts.log_prob(residuals.mT)
         return self.log_jacobian + density - residuals.shape[-2] / 2 * noise[0].log()
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ...numerics.objectives import factorise
 from .covariances import validated_covariance
 from .predictor import SummaryPredictor
 from .shape import Shape
@@ -18,6 +21,7 @@ MILD = 1.0  # An allowance for misfit, in noise variances, under which a row cou
 SHARP = (
     2.0  # The information, over a Gaussian's, at which the mean is worth refitting to a mixture.
 )
+Density = Callable[[Tensor, Tensor, Tensor], Tensor]  # As `NoiseLaw.log_prob`.
 
 
 @dataclass(frozen=True)
@@ -71,3 +75,32 @@ class Residuals:
             if information.diagonal().mean() > SHARP:
                 shape.information = information
         return shape
+
+    def other_law(self, positive: Tensor, shrinkage: Tensor) -> Density:
+        """The law that a random half of them gives, chosen and fitted as the model's own is.
+
+        It differs from the model's by about as much as that does from the truth (McCarthy, 1969).
+        Resampling with replacement would put copies in the folds that choose the law.
+        """
+        law, size = self.predictor.law, len(self.values)
+        half = torch.randperm(size, device=self.values.device)[: size // 2].sort().values
+
+        def root(values: Tensor) -> Tensor:
+            rows = law.by_summary(values)
+            scatter = rows.T @ rows / len(rows)
+            return factorise(scatter.lerp(scatter.diagonal().diag(), shrinkage))
+
+        # It takes the half's covariance to that of them all, which the model's units presume.
+        turn = torch.linalg.solve_triangular(
+            root(self.values[half]).T, root(self.values).T, upper=True
+        )
+        turn = (
+            law.by_summary(torch.diag(torch.ones_like(turn[0]))) @ turn @ law.whiten @ law.rotation
+        )
+        chosen = torch.zeros_like(self.chosen).index_fill(0, self.chosen.nonzero()[half, 0], True)
+        other = Residuals(copy.copy(self.predictor), chosen, self.values[half] @ turn)
+        other.predictor.law = replace(law, variation=other.variation(positive))
+        found = replace(other.predictor.law, shape=other.shape())
+        return lambda X, gaps, variance: (
+            found.log_prob(X, gaps @ turn, variance) + turn.slogdet()[1]
+        )

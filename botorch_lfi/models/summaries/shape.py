@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -12,83 +11,23 @@ from torch import Tensor
 
 from ...numerics.seeding import seeded
 from .estimated import Estimated
+from .mixtures import Lines, Parts
 
 FOLDS, ITERATIONS = 4, 30  # Of cross-validation, and of EM.
 ROUND_PARTS, FREE_PARTS = (2, 3), (2, 3, 4, 6, 8, 12)  # The numbers of parts that are tried.
-LINE_PARTS, MOST_PARTS = (2, 3, 4, 6), 18  # The same along one line; and the most in a product.
+LINE_PARTS = 2, 3, 4, 6  # The same along one line.
 MOST_FREE = 8  # With more summaries than this, a part's own covariance would need too many rows.
 ROWS_A_PART = 4  # The fewest residuals for each part and dimension.
 LEAST_GAIN = 4.0  # In nats of left-out likelihood over one Gaussian; also two standard errors.
+# Nats. A row that a mixture predicts so much better counts as no more in that standard error. Else
+# the heavier the tails, the less sure would be the gain.
+OUTLYING = 2.0
 PRIOR_ROWS = 2.0  # Imagined residuals, which keep a part from shrinking onto a few.
 PRIOR_VARIANCE = 0.02  # Theirs.
 
 
-@dataclass(frozen=True)
-class Parts:
-    """A mixture of `k` Gaussians in `h` dimensions, perhaps with leading batch dimensions.
-
-    Attributes:
-        log_weights: `k`.
-        means: `k x h`.
-        variances: `k x h`, along the axes; or `k x 1` if the parts are round.
-        axes: `k x h x h` columns; `None` if the parts are round.
-    """
-
-    log_weights: Tensor
-    means: Tensor
-    variances: Tensor
-    axes: Tensor | None = None
-
-    def rotated(self, rotation: Tensor) -> Parts:
-        """The mixture of `z @ rotation`."""
-        axes = None if self.axes is None else rotation.T @ self.axes
-        return replace(self, means=self.means @ rotation, axes=axes)
-
-    def log_joint(self, Z: Tensor, blur: Tensor | None = None) -> Tensor:
-        """Each part's weight times its density, `... x m x h -> ... x k x m`.
-
-        `blur` is `m x h` variances of an independent error. It is added along each part's axes.
-        """
-        variances = self.blurred(blur)
-        return self.log_kernels(Z, variances) + self.log_heights(variances, Z.shape[-1])
-
-    def blurred(self, blur: Tensor | None) -> Tensor:
-        """The variances along each part's axes, `k x m x h` or broadcastable to that."""
-        if blur is None:
-            return self.variances[..., None, :]
-        return self.variances[:, None] + (blur if self.axes is None else blur @ self.axes.square())
-
-    def log_kernels(self, Z: Tensor, variances: Tensor) -> Tensor:
-        """The exponents."""
-        gaps = Z[..., None, :, :] - self.means[..., None, :]
-        gaps = gaps if self.axes is None else gaps @ self.axes
-        return -(gaps.square() / variances).sum(-1) / 2
-
-    def log_heights(self, variances: Tensor, dim: int) -> Tensor:
-        """The weights times the normalising constants."""
-        return self.log_weights[..., None] - dim / 2 * (2 * math.pi * variances).log().mean(-1)
-
-    def normal_scores(self, Z: Tensor, blur: Tensor) -> Tensor:
-        """`m x h` draws as independent standard normals (Rosenblatt, 1952)."""
-        gaps, variances = Z - self.means[:, None], self.blurred(blur)
-        if self.axes is None:
-            sds = variances.sqrt()
-            scores = gaps / sds
-        else:
-            axes = self.axes[:, None]
-            roots = torch.linalg.cholesky(axes * variances[..., None, :] @ axes.mT)
-            scores = torch.linalg.solve_triangular(roots, gaps[..., None], upper=False)[..., 0]
-            sds = roots.diagonal(dim1=-2, dim2=-1)
-        if len(scores) == 1:
-            return scores[0]
-        terms = -scores.square() / 2 - sds.log()
-        weights = (self.log_weights[:, None, None] + terms.cumsum(-1) - terms).softmax(0)
-        below = (weights * torch.special.ndtr(scores)).sum(0)
-        return torch.special.ndtri(below.clamp(1e-15, 1 - 1e-15))
-
-
 class Shape(Estimated):
-    """The chosen mixture, whose arrays are empty if one Gaussian serves.
+    """The arrays of the chosen `Parts` or `Lines`. They are empty if one Gaussian serves.
 
     Attributes:
         information: `h x h`, the Fisher information of a residual about the mean; empty if it
@@ -107,10 +46,12 @@ class Shape(Estimated):
         """Whether it has several parts."""
         return len(self.log_weights) > 0
 
-    def parts(self, like: Tensor) -> Parts:
+    def parts(self, like: Tensor) -> Parts | Lines:
         """For residuals like the `h` values."""
         if not self.mixed:
             return Parts(like.new_zeros(1), torch.zeros_like(like[None]), like.new_ones(1, 1))
+        if self.log_weights.ndim == 2:
+            return Lines(self.log_weights, self.means, self.variances, self.axes)
         axes = self.axes if self.axes.numel() else None
         return Parts(self.log_weights, self.means, self.variances, axes)
 
@@ -133,7 +74,7 @@ class Shape(Estimated):
 class _Found(NamedTuple):
     """A mixture, and its gain in left-out log likelihood over a standard normal."""
 
-    parts: Parts | None = None
+    parts: Parts | Lines | None = None
     gain: float = 0.0
 
 
@@ -148,8 +89,8 @@ def _best_of(Z: Tensor, counts: tuple[int, ...], start: Start, size: int) -> _Fo
     for count in (count for count in counts if n >= ROWS_A_PART * count * size):
         parts, left_out = _cross_validated(Z, *start(Z, count))
         gains = left_out - gaussian
-        gain, error = float(gains.sum()), float(gains.std()) * math.sqrt(n)
-        if gain > max(best.gain, LEAST_GAIN, 2 * error):
+        gain, usual = float(gains.sum()), gains.clamp_max(OUTLYING)
+        if gain > max(best.gain, LEAST_GAIN) and usual.sum() > 2 * usual.std() * math.sqrt(n):
             best = _Found(parts, gain)
         if gain < last - LEAST_GAIN or (count > 2 and gain < 0):
             break
@@ -158,7 +99,7 @@ def _best_of(Z: Tensor, counts: tuple[int, ...], start: Start, size: int) -> _Fo
 
 
 def _along_lines(Z: Tensor, lines: Tensor) -> _Found:
-    """Independent mixtures along a few of the `h x c` lines, and a Gaussian across them.
+    """Independent mixtures along some of the `h x c` lines, and a Gaussian across them.
 
     It is projection pursuit. An edge or a long tail in one summary then costs a few unknowns,
     where free parts would each need a whole covariance.
@@ -172,9 +113,8 @@ def _along_lines(Z: Tensor, lines: Tensor) -> _Found:
         if len(Z) * promise < LEAST_GAIN:
             break
         line = left[:, best]
-        room = MOST_PARTS // math.prod(len(factor.means) for factor in factors)
-        found = _best_of(Z @ line, tuple(k for k in LINE_PARTS if k <= room), _by_rank, 3)
-        if found.parts is None:
+        found = _best_of(Z @ line, LINE_PARTS, _by_rank, 3)
+        if not isinstance(found.parts, Parts):
             break
         chosen, gain = torch.cat([chosen, line], -1), gain + found.gain
         factors.append(found.parts)
@@ -191,19 +131,18 @@ def _negentropy(T: Tensor) -> Tensor:
     return 7.4 * (T * bell).mean(0).square() + 33.7 * (bell.mean(0) - math.sqrt(0.5)).square()
 
 
-def _product(factors: list[Parts], lines: Tensor) -> Parts:
-    """The mixture in `h` dimensions that has these `r` along `h x r` orthonormal lines."""
+def _product(factors: list[Parts], lines: Tensor) -> Lines:
+    """The law in `h` dimensions that has these `r` along `h x r` orthonormal lines."""
     h, r = lines.shape
-    picks = torch.meshgrid(
-        *(torch.arange(len(factor.means), device=lines.device) for factor in factors), indexing="ij"
-    )
-    pairs = [(factor, pick.flatten()) for factor, pick in zip(factors, picks, strict=True)]
-    log_weights = torch.stack([factor.log_weights[pick] for factor, pick in pairs]).sum(0)
-    means = torch.cat([factor.means[pick] for factor, pick in pairs], -1) @ lines.T
-    variances = torch.cat([factor.variances[pick] for factor, pick in pairs], -1)
-    variances = torch.nn.functional.pad(variances, (0, h - r), value=1.0)
-    axes = torch.linalg.qr(lines, mode="complete").Q
-    return Parts(log_weights, means, variances, axes.repeat(len(means), 1, 1))
+    means = lines.new_zeros(max(len(factor.means) for factor in factors), h)
+    log_weights, variances = torch.full_like(means, -math.inf), torch.ones_like(means)
+    log_weights[0] = 0
+    for j, factor in enumerate(factors):
+        k = len(factor.means)
+        log_weights[:k, j], means[:k, j] = factor.log_weights, factor.means[:, 0]
+        variances[:k, j] = factor.variances[:, 0]
+    axes = torch.cat([lines, torch.linalg.qr(lines, mode="complete").Q[:, r:]], -1)
+    return Lines(log_weights, means, variances, axes)
 
 
 def _cross_validated(Z: Tensor, labels: Tensor, maximise: Maximiser) -> tuple[Parts, Tensor]:
