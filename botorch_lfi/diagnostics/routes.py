@@ -14,6 +14,7 @@ from ..data import in_full, shown
 from ..models.predictor import Prediction
 from ..models.summaries.transform import informative
 from ..synthetic import ROUNDING, same_but_for_rounding
+from ..thresholds import Gaussian
 from .checks import MORE
 from .verdict import Check
 
@@ -258,13 +259,30 @@ def _apart(marginals: float, pair: float) -> str:
     return f"by a total variation of {marginals:.2f} ({pair:.2f} for the worst pair)"
 
 
-def threshold_matters(sd: Tensor, lowered_sd: Tensor, names: Sequence[str]) -> Check:
-    """Whether the `d` standard deviations are much less at a lower threshold."""
+def abc_at(threshold: float | Gaussian) -> Check:
+    """What a discrepancy's posterior is."""
+    given = f"{threshold:.3g}" if isinstance(threshold, float) else str(threshold)
+    return Check("ABC", True, f"This is ABC's posterior at the threshold {given}.", "", caveat=True)
+
+
+def threshold_matters(
+    sd: Tensor, lowered_sd: Tensor, names: Sequence[str], shown_harmless: bool
+) -> Check:
+    """Whether the `d` standard deviations are much less at a lower threshold.
+
+    That only extrapolates the model, whose Gaussian noise is no guide to a distance's tail at 0. So
+    to pass, the runs themselves must have `shown_harmless` the threshold.
+    """
     ratio, index = (sd / lowered_sd.clamp_min(1e-3 * sd)).nan_to_num(1.0).max(0)
+    found = (
+        f"The posterior of {names[int(index)]} is {ratio:.1f} times as wide as at a low threshold."
+    )
+    if ratio < WIDER and not shown_harmless:
+        found = "Nothing in the runs shows that the threshold no longer matters."
     return Check(
         "threshold",
-        bool(ratio < WIDER),
-        f"The posterior of {names[int(index)]} is {ratio:.1f} times as wide as at a low threshold.",
+        bool(ratio < WIDER) and shown_harmless,
+        found,
         "Pass a lower threshold, or run with a larger budget. If the simulator draws summaries as "
         "they were measured, errors included, Summaries(observed) needs no threshold.",
         grave=bool(ratio >= MUCH_WIDER),

@@ -20,6 +20,7 @@ class Check:
         grave: Whether it failed so badly that the posterior is unreliable, and not just rough.
         note: Whether it passed, but found something that is worth knowing.
         skipped: Whether it could not be made, which is a note too.
+        caveat: Whether it says what the posterior is, which every verdict then repeats.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Check:
     grave: bool = False
     note: bool = False
     skipped: bool = False
+    caveat: bool = False
 
     def __str__(self) -> str:
         return self.verdict if self.passed and not self.note else f"{self.verdict} {self.remedy}"
@@ -64,15 +66,15 @@ class Diagnostics(tuple[Check, ...]):
     @property
     def verdict(self) -> Verdict:
         """From the first of the gravest failures."""
-        failed = [check for check in self if not check.passed]
-        for check in (check for check in self if check.skipped and not failed):
-            return Verdict(
-                "reliable", f"The checks that were made passed. {check.verdict}", check.remedy
-            )
-        if not failed:
-            return Verdict("reliable", "Every check passed.", "Use the posterior.")
-        worst = max(failed, key=lambda check: check.grave)
-        return Verdict("unreliable" if worst.grave else "rough", worst.verdict, worst.remedy)
+        caveats = "".join(f" {check.verdict}" for check in self if check.caveat)
+        if failed := [check for check in self if not check.passed]:
+            worst = max(failed, key=lambda check: check.grave)
+            grade: Grade = "unreliable" if worst.grave else "rough"
+            return Verdict(grade, worst.verdict + caveats, worst.remedy)
+        if skipped := next((check for check in self if check.skipped), None):
+            reason = f"The checks that were made passed. {skipped.verdict}{caveats}"
+            return Verdict("reliable", reason, skipped.remedy)
+        return Verdict("reliable", f"Every check passed.{caveats}", "Use the posterior.")
 
     def __repr__(self) -> str:
         marks = ("note" if c.note else "ok  " if c.passed else "FAIL" for c in self)

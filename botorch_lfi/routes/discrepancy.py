@@ -20,7 +20,7 @@ from ..design.candidates import explore
 from ..design.optimised import Greedy, best_of
 from ..design.rules import acquisition_for
 from ..design.sampled import StochasticLCB, Widened
-from ..diagnostics.routes import bell_shape, no_rival, rival_agrees, threshold_matters
+from ..diagnostics.routes import abc_at, bell_shape, no_rival, rival_agrees, threshold_matters
 from ..diagnostics.track import TrackRecord
 from ..diagnostics.verdict import Check
 from ..distances import Distance, Euclidean, Learned
@@ -46,6 +46,8 @@ HUGE = 1e100  # Stands for infinity, and can still be squared.
 MOST_FOR_BOUND = 2
 DRAWS_FOR_EACH = 4  # The fewest candidates for each point that is chosen among draws.
 BEST_POINTS = 32  # The evaluations among which the lowest predictions are looked for.
+# Of the best points' usual distance: such a threshold adds under a tenth to the noise's variance.
+TIGHT = 0.3
 LOWER_BRANCH = 0.3  # The share of the predictions that stands for a deep GP's lowest mode.
 
 
@@ -204,7 +206,7 @@ class Accepted(Link):
     def route_checks(self, posterior: DiscrepancyPosterior) -> list[Check]:
         bell = not is_multimodal(posterior.model)
         shape = [bell_shape(*posterior.nearby, least=0.95)] if bell else []
-        return [*shape, self._threshold_check(posterior)]
+        return [*shape, *self._threshold_checks(posterior)]
 
     @torch.no_grad()
     def lowered(self, posterior: DiscrepancyPosterior) -> DiscrepancyPosterior:
@@ -212,16 +214,34 @@ class Accepted(Link):
 
         The simulator's noise then sets the width, so what is lost of it was the threshold's.
         """
-        predictor, own = posterior.predictor, self.threshold
-        best = predictor.at(predictor.train_X[predictor.targets.argsort()[:BEST_POINTS]])
-        mean, variance = LowerTail(predictor, LOWER_BRANCH)(best)
-        sd = (variance + predictor.log_weights.exp() @ best.noise).sqrt()
-        low = float(predictor.warp.inverse((mean - sd).min()))
+        own, (mean, sd) = self.threshold, _lowest(posterior.predictor)
+        low = float(posterior.predictor.warp.inverse((mean - sd).min()))
         return posterior.at_threshold(min(low, own) if isinstance(own, float) else low)
 
-    def _threshold_check(self, posterior: DiscrepancyPosterior) -> Check:
+    def _threshold_checks(self, posterior: DiscrepancyPosterior) -> list[Check]:
         sds = (each.particles.X.std(0) for each in (posterior, self.lowered(posterior)))
-        return threshold_matters(next(sds), next(sds), posterior.prior.names)
+        rival, names = posterior.provenance.track.named("rival"), posterior.prior.names
+        agrees = rival is not None and rival.passed and not rival.skipped
+        harmless = agrees or self._is_tight(posterior.predictor)
+        return [threshold_matters(next(sds), next(sds), names, harmless), abc_at(self.threshold)]
+
+    def _is_tight(self, predictor: Predictor) -> bool:
+        """Whether some runs met a threshold that is small beside the simulator's own noise.
+
+        That takes a distance for which 0 is a perfect match.
+        """
+        own, least = self.threshold, predictor.warp.inverse(predictor.targets.min())
+        usual = predictor.warp.inverse(_lowest(predictor)[0].min())
+        return bool(
+            0 <= least <= (own if isinstance(own, float) else own.mean + own.sd) < TIGHT * usual
+        )
+
+
+def _lowest(predictor: Predictor) -> tuple[Tensor, Tensor]:
+    """The mean and sd of a low discrepancy at each of the best points, on the model's scale."""
+    best = predictor.at(predictor.train_X[predictor.targets.argsort()[:BEST_POINTS]])
+    mean, variance = LowerTail(predictor, LOWER_BRANCH)(best)
+    return mean, (variance + predictor.log_weights.exp() @ best.noise).sqrt()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -254,7 +274,7 @@ class LowestAccepted(Accepted):
         return {"threshold": self.threshold, "quantile": self.quantile}
 
     def route_checks(self, posterior: DiscrepancyPosterior) -> list[Check]:
-        return [self._threshold_check(posterior)]
+        return self._threshold_checks(posterior)
 
     def _log_chance(self, belief: Prediction, inflation: float) -> Tensor:
         mean, variance = self.tail(belief)

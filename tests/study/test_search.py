@@ -62,3 +62,48 @@ def test_a_wrapped_or_subclassed_model_climbs_like_its_class():
     plain = points(lfi.LogLikelihoodGP)
     assert torch.equal(points(Mine), plain)
     assert torch.equal(points(wrapped), plain)
+
+
+def _said(posterior):
+    return next(check for check in posterior.diagnostics() if check.name == "search")
+
+
+def test_a_mode_is_not_reliable_until_every_parameter_has_been_swept():
+    def bowl(theta):
+        return -np.square(theta - 1).sum() / 0.02
+
+    study = lfi.Study([(-3, 3)] * 3, lfi.LogLikelihood(0), seed=0)
+    X = torch.cat([study.prior.sample(20, seed=0), 1 + 0.15 * torch.randn(60, 3).double()])
+    study.tell(X, [bowl(x) for x in X.numpy()])
+    verdict = study.posterior().verdict
+    assert verdict.grade == "rough" and "needs about 18 evaluations" in verdict.advice
+    posterior = study.run(bowl, 200, tolerance=0.1, progress=False)
+    assert posterior.verdict.grade == "reliable" and _said(posterior).passed
+    best = X[X.sub(1).norm(dim=-1).argmin()]
+    assert len(study.X) < 140 and (study.X[80:] == best).sum(-1).eq(2).sum() == 18
+
+
+def test_a_sweep_finds_a_higher_mode_beside_a_line_through_the_known_one():
+    low, high = (
+        stats.multivariate_normal(mean, 0.1**2) for mean in ([-2, 1, 1, 1], [2, 1.3, 0.7, 1.2])
+    )
+
+    def hills(theta):
+        return np.logaddexp(low.logpdf(theta), 8 + high.logpdf(theta))
+
+    study = lfi.Study([(-3, 3)] * 4, lfi.LogLikelihood(0), seed=0)
+    study.tell(X := low.rvs(60, random_state=0), [hills(x) for x in X])
+    draws = study.run(hills, 240, q=10, progress=False).sample(1000)
+    assert draws.mean(0).tolist() == pytest.approx(high.mean, abs=0.03)
+
+
+def test_a_posterior_on_a_plateau_is_at_most_rough_and_names_its_edge():
+    def switched_off(theta):
+        return -np.square(theta[:2]).sum() / 0.08 - 60 / (1 + np.exp(-4 * theta[2]))
+
+    prior = {"a": (-3, 3), "b": (-3, 3), "log_rate": (-6, 6)}
+    posterior = lfi.Study(prior, lfi.LogLikelihood(0), seed=0).run(
+        switched_off, 160, progress=False
+    )
+    assert posterior.verdict.grade != "reliable"
+    assert "plateau, where log_rate no longer matters" in _said(posterior).verdict

@@ -86,7 +86,7 @@ class LatentDeepGP(StandaloneModel, GP):
         *,
         layers: int = 2,
         latent: bool = True,
-        inducing: int = 32,
+        inducing: int = 64,
         samples: int = 5,
         covar_module: Kernel | None = None,
         sampler: SGHMC | None = None,

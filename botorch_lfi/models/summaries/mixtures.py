@@ -110,7 +110,9 @@ class Lines:
 
     def _log_prob(self, Z: Tensor, widths: Tensor, heights: Tensor) -> Tensor:
         gaps = (Z @ self.axes)[..., None, :, :] - self.means[:, None]
-        terms = self.log_weights[:, None] - ((2 * math.pi * heights).log() + gaps.square() / widths) / 2
+        terms = (
+            self.log_weights[:, None] - ((2 * math.pi * heights).log() + gaps.square() / widths) / 2
+        )
         return terms.logsumexp(-3).sum(-1)
 
 
