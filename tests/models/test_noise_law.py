@@ -7,8 +7,8 @@ from scipy import stats
 from torch.testing import assert_close
 
 import botorch_lfi as lfi
-from botorch_lfi.models.summaries.regression import Regression
 from botorch_lfi.models.summaries.mixtures import Lines, Parts
+from botorch_lfi.models.summaries.regression import Regression
 
 SQUARE = [(-1, 1)] * 2
 
@@ -224,3 +224,33 @@ def test_an_edge_in_one_of_many_summaries():
     grid = square(0.6)
     exact = stats.expon.logpdf(-grid[:, 0], 0, 0.1) + stats.norm.logpdf(grid[:, 1], 0, 0.1)
     assert distance(posterior, exact, grid) < 0.17  # The Gaussian of its moments is at 0.31.
+
+
+@pytest.mark.slow
+def test_heavy_tails_in_each_of_several_outputs_get_a_mixture_each():
+    rng = np.random.default_rng(0)
+    X, slopes = rng.uniform(-1, 1, (400, 1)), np.linspace(0.5, 1.5, 5)
+    data = np.array([0.1, 0.0, 1.5, 0.2, 0.1])
+    model = lfi.SummaryGP(X, X * slopes + 0.2 * rng.standard_t(2, (400, 5)), data, prior=[(-1, 1)])
+    grid = np.linspace(-1, 1, 400)[:, None]
+    found = lfi.SummaryPosterior(model.fit(), [(-1, 1)]).log_prob(grid).softmax(0).numpy()
+    exact = stats.t.pdf(data, 2, grid * slopes, 0.2).prod(-1)
+    assert np.abs(found - exact / exact.sum()).sum() / 2 < 0.12
+
+
+@pytest.mark.slow
+def test_the_error_bars_are_as_wide_as_the_scatter_between_sets_of_runs():
+    """The noise's correlations weigh the summaries, so their error moves the posterior."""
+    slopes, root = np.linspace(1, 2, 8), np.linalg.cholesky(0.3 + 0.7 * np.eye(8))
+    data, grid = 1.5 * (-1) ** np.arange(8), torch.linspace(-3, 3, 300).double()[:, None]
+    means, claims = [], []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.uniform(-3, 3, (120, 1))
+        model = lfi.SummaryGP(
+            X, X * slopes + rng.normal(size=(120, 8)) @ root.T, data, prior=[(-3, 3)]
+        )
+        posterior = lfi.SummaryPosterior(model.fit(), [(-3, 3)])
+        means.append(posterior.log_prob(grid).softmax(0) @ grid[:, 0])
+        claims += [posterior.density_draws.shifts[0].std()] if seed < 3 else []
+    assert 0.6 < np.mean(claims) / np.std(means, ddof=1) < 1.8

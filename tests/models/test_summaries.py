@@ -155,6 +155,16 @@ def test_it_says_when_it_does_not_apply(simulator, prior, observed, message):
         lfi.Study(prior, lfi.Summaries(observed), seed=0).run(simulator, 150, q=25, progress=False)
 
 
+@pytest.mark.slow
+def test_branches_that_are_apart_at_the_data_give_both_modes_and_are_not_called_reliable():
+    study = lfi.Study([(0, 100)], lfi.Summaries([0.95]), seed=0)
+    posterior = study.run(lfi.problems.load("te2").simulator, 150, q=25, progress=False)
+    draws, offset = posterior.sample(2000), 10 * np.log(0.95 / 0.05)
+    shares = [((draws - mode).abs() < 7).double().mean() for mode in (50 - offset, 50 + offset)]
+    assert min(shares) > 0.3 and sum(shares) > 0.85  # The prior has 0.14 at each.
+    assert posterior.verdict.grade != "reliable"
+
+
 def test_labelled_summaries_are_matched_by_name(linear_summaries):
     X, Y = linear_summaries.X[:20], linear_summaries.Y[:20]
     frame, observed = pd.DataFrame(Y, columns=list("abc")), {"c": 3, "a": 1, "b": 2}

@@ -2,6 +2,7 @@
 
 import json
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,9 @@ import torch
 from scipy import stats
 
 import botorch_lfi as lfi
+
+matplotlib.use("agg")
+pytestmark = pytest.mark.slow
 
 TIMES, SEEN, SD = np.linspace(0, 3, 16), 10, 0.05
 PRIOR = {"size": (0.5, 3), "rate": (0.1, 2)}

@@ -34,6 +34,7 @@ def test_a_gap_holds_its_mean_given_the_rest_of_its_column():
 
 
 @pytest.mark.parametrize("mark", [np.nan, -9999.0])
+@pytest.mark.slow
 def test_outputs_that_drop_out_at_random_cost_no_run(mark, tmp_path):
     def patchy(size, rate, rng):
         return np.where(rng.random(25) < 0.05, mark, decay(size, rate))
@@ -52,6 +53,7 @@ def test_outputs_that_drop_out_at_random_cost_no_run(mark, tmp_path):
 
 
 @pytest.mark.parametrize("rate_of_others", [0, 0.03])
+@pytest.mark.slow
 def test_a_solver_that_gives_up_early_in_a_region_has_failed_there(rate_of_others):
     def stiff(size, rate, rng):
         lost = ((TIMES > 2.5) & (rate > 0.7)) | (rng.random(25) < rate_of_others)

@@ -66,6 +66,7 @@ def journals(tmp_path_factory):
         ("free", "gain"),
     ],
 )
+@pytest.mark.slow
 def test_a_journal_serves_other_nuisance_parameters_and_then_its_own(
     journals, first, second, tmp_path
 ):
@@ -84,6 +85,7 @@ def test_a_journal_serves_other_nuisance_parameters_and_then_its_own(
     assert abs(rate.mean() - 0.7) < 2 * rate.std() < 0.1
 
 
+@pytest.mark.slow
 def test_a_header_that_names_no_nuisance_is_judged_by_the_run_that_was_repeated(journals, tmp_path):
     (header, *rest), path = journals["free"][0].splitlines(True), tmp_path / "runs.jsonl"
     older = {key: value for key, value in json.loads(header).items() if key != "nuisance"}
@@ -94,6 +96,7 @@ def test_a_header_that_names_no_nuisance_is_judged_by_the_run_that_was_repeated(
 @pytest.mark.parametrize(
     "prior", [{"size": (0.5, 3)}, SLOW | {"lag": (0, 1)}, SLOW | {"rate": 0.7}]
 )
+@pytest.mark.slow
 def test_a_parameter_that_the_simulator_reads_cannot_come_or_go(journals, prior, tmp_path):
     (path := tmp_path / "runs.jsonl").write_text(journals["known"][0])
     method = lfi.Predictions(DATA, noise=0.05**2)
@@ -168,6 +171,7 @@ def test_a_marginal_is_scipys_density_of_the_rest(law, exact):
     assert np.allclose(marginal_log_prob(law, data, present), wanted)
 
 
+@pytest.mark.slow
 def test_a_cut_under_a_dense_likelihood_gives_the_posterior_of_the_rest(journals, tmp_path):
     (path := tmp_path / "runs.jsonl").write_text(journals["known"][0])
     C, cut = 0.05**2 * 0.5 ** np.abs(np.subtract.outer(*[np.arange(12)] * 2)), TIMES > 2
@@ -195,6 +199,7 @@ def test_a_cut_that_would_be_wrong_is_refused(errors, message):
         lfi.Study(SLOW, lfi.Predictions(np.ma.array(DATA, mask=TIMES > 2), likelihood=errors))
 
 
+@pytest.mark.slow
 def test_the_verdict_says_so_if_the_likelihoods_form_turns_a_check_off(journals, tmp_path):
     (path := tmp_path / "runs.jsonl").write_text(journals["known"][0])
     method = lfi.Predictions(
@@ -236,6 +241,7 @@ def test_a_rough_field_conflicts_with_a_smooth_prior_and_its_own_draws_do_not():
     assert "k[" in conflict(truths[0] + 0.2 * (torch.arange(30) == 12) + noise, prior)[0].verdict
 
 
+@pytest.mark.slow
 def test_the_summary_points_a_conflict_out():
     study = lfi.Study(
         SLOW | {"rate": stats.norm(0.3, 0.03)}, lfi.Predictions(DATA, noise=0.05**2), seed=0

@@ -287,3 +287,21 @@ def test_the_learned_distance_finds_a_strong_correlation():
         lambda theta, rng: rng.multivariate_normal(theta, covariance), 140, q=20, progress=False
     )
     assert np.corrcoef(posterior.sample(1000).T)[0, 1] < -0.9
+
+
+@pytest.mark.slow
+def test_the_verdict_names_the_threshold_and_needs_evidence_that_it_is_harmless():
+    def graded(dim):
+        X, rng = np.linspace(-1, 1, 300)[:, None], np.random.default_rng(0)
+        gaps = rng.normal(np.pad(X, [(0, 0), (0, dim - 1)]), 0.3)
+        study = lfi.Study([(-1, 1)], lfi.Discrepancy(), seed=0)
+        study.tell(X, np.linalg.norm(gaps, axis=-1))
+        posterior = study.posterior()
+        assert f"ABC's posterior at the threshold {posterior.threshold:.3g}." in str(
+            posterior.verdict
+        )
+        return next(check for check in posterior.diagnostics() if check.name == "threshold")
+
+    # With one summary the nearest runs all but hit the data. With eight, none comes close.
+    assert graded(1).passed
+    assert not graded(8).passed and "Nothing in the runs shows" in graded(8).verdict

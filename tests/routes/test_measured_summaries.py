@@ -18,6 +18,7 @@ def reports(prediction, share=1.0):
     return torch.distributions.Poisson(share * prediction)
 
 
+@pytest.mark.slow
 def test_the_posterior_has_the_simulators_noise_and_the_measurements(tmp_path):
     method, path = lfi.Summaries(COUNTS, likelihood=reports), tmp_path / "runs.jsonl"
     study = lfi.Study({"level": (2, 5)}, method, seed=0, path=path)
