@@ -45,7 +45,7 @@ def exact(name: str, data: Array, rng: np.random.Generator) -> Array:
 
 
 def scores(name: str, seed: int, chosen: Any) -> list[float]:
-    """The total variation of the prior, of one Gaussian and of the default; and the last's record."""
+    """The total variation of the prior, one Gaussian and the default; and the last's record."""
 
     def simulator(theta: Array, rng: np.random.Generator) -> Array:
         return LAWS[name](line(theta)).rvs(random_state=rng)

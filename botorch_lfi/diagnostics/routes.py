@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -31,11 +30,6 @@ FEWEST_FOR_SHAPE = 12
 # exponential scores 0.86, two modes 8 standard deviations apart 0.83, and a log-normal 0.74.
 LEAST_W_OF_REPEATS = 0.85
 FEW = 0.25  # Under this share of odd summaries is only a note: the others mostly set the posterior.
-LEAST_W_OF_LAW = 0.88  # The same, for normal scores under a noise law. Small counts score 0.95.
-# The share of the variance of the residuals' sizes that the parameters may explain. It is about
-# what a standard deviation that varies by a quarter over the posterior gives.
-MOST_EXPLAINED = 0.05
-MOST_PAIRED = 12  # The outputs among which every correlation is tested; beyond, only neighbours'.
 # How many times wider than at a low threshold a posterior may be: rough, and unreliable.
 WIDER, MUCH_WIDER = 1.3, 2.0
 # The total variations that pass: of the marginals from halves' and from a rival route's, and of the
@@ -92,45 +86,6 @@ def _bend(Z: np.ndarray) -> float:
     products = np.column_stack([white[:, i] * white[:, j] for i in range(h) for j in range(i + 1)])
     basis = np.linalg.qr(products - products.mean(0))[0]
     return float(np.linalg.norm(basis.T @ white, 2) ** 2 - 4 * (basis.shape[1] + h) / n)
-
-
-def law_holds(X: Tensor, scores: Tensor) -> list[Check]:
-    """Whether `n x h` left-out normal scores at `n x d` points bear out a law for the noise.
-
-    If it is right, they are independent standard normals wherever the points are.
-    """
-    remedy = ("Run with a larger budget, which allows a richer law. Failing that: ") + DEEP
-    explained, rejected = _varies_with(
-        X.cpu().numpy(), scores[:, scores.std(0) > 0.2].cpu().numpy()
-    )
-    found = "Near the posterior, the model's law follows how the noise varies."
-    if rejected:
-        found = (
-            "Near the posterior, the noise varies with the parameters in a way that the model's "
-            f"law misses ({explained:.0%} of the variance of its size or correlation)."
-        )
-    shape = replace(bell_shape(X, scores, LEAST_W_OF_LAW), remedy=remedy)
-    return [shape, Check("variation", not rejected, found, remedy)]
-
-
-def _varies_with(X: np.ndarray, Z: np.ndarray) -> tuple[float, bool]:
-    """The most that the points explain of a square or product of columns, and if that is too much.
-
-    It is Breusch and Pagan's (1979) regression, on each parameter and its square. Both sides are
-    ranks, so that neither a parameter's scale nor a heavy tail matters.
-    """
-    (n, d), h = X.shape, Z.shape[1]
-    if h == 0 or n < 4 * d + FEWEST_FOR_SHAPE:
-        return 0.0, False
-    reach = h if h <= MOST_PAIRED else 2
-    products = np.hstack([Z[:, k:] * Z[:, : h - k] for k in range(reach)])
-    U, sizes = (stats.norm.ppf(stats.rankdata(A, axis=0) / (n + 1)) for A in (X, products))
-    features, sizes = np.hstack([U, U**2]), sizes - sizes.mean(0)
-    basis = np.linalg.qr(features - features.mean(0))[0]
-    share = (np.square(basis.T @ sizes).sum(0) / np.square(sizes).sum(0).clip(1e-300)).max()
-    chance = stats.beta.sf(share, d, (n - 1) / 2 - d) * sizes.shape[1]
-    explained = max(1 - (1 - share) * (n - 1) / (n - 1 - 2 * d), 0.0)
-    return float(explained), bool(explained > MOST_EXPLAINED and chance < SIGNIFICANCE)
 
 
 def reproducible(prediction: Prediction, unmatched: Tensor, names: Sequence[str] = ()) -> Check:

@@ -232,6 +232,21 @@ class Prior(Parameters):
                 raise ValueError(f"X has {name} = {in_full(value.item())}. Give one of {levels}.")
         return self.points(X)
 
+    def reader_without(self, names: Sequence[str]) -> Prior:
+        """A copy that lacks these parameters, for `evaluated` and `roundings` alone."""
+        kept = [j for j, name in enumerate(self.names) if name not in names]
+        grid = replace(self.grid, levels=tuple(self.grid.levels[j] for j in kept))
+        return self.replaced(
+            all_names=tuple(name for name in self.all_names if name not in names),
+            fixed={name: value for name, value in self.fixed.items() if name not in names},
+            arrays={name: size for name, size in self.arrays.items() if f"{name}[0]" not in names},
+            support=self.support[:, kept],
+            box=Box(self.bounds[:, kept], self.box.logarithmic[kept], spacing=grid),
+            grid=grid,
+            blocks=[],
+            _periods=self._periods[kept],
+        )
+
     def roundings(self, given: Tensor, exact: Tensor) -> np.ndarray:
         """`n x m` squared distances in widths of the box; infinite unless they are roundings."""
         lower, upper = self.bounds

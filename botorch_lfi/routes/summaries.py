@@ -22,7 +22,7 @@ from ..diagnostics.checks import CONTRADICTS, failing
 from ..diagnostics.dependence import independent
 from ..diagnostics.predictions import REPLICATES, uncorrelated
 from ..diagnostics.predictive import Predictive
-from ..diagnostics.routes import halves_agree, law_holds, reproducible
+from ..diagnostics.routes import halves_agree, reproducible
 from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import UNKNOWN
 from ..diagnostics.verdict import Check
@@ -271,7 +271,7 @@ class NoiseDensity(Link):
             return [match, *self._correlation(posterior)] if match.passed else [match]
         near = predictor.near()
         pattern = independent(model.train_X[near], predictor.residuals()[near])
-        return [self._noisy(), *law_holds(*posterior.nearby), pattern, match]
+        return [self._noisy(), pattern, match]
 
     def route_warnings(self, posterior: Posterior) -> tuple[str, ...]:
         return failing(self.route_checks(posterior))

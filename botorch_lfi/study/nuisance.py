@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,6 @@ from torch import Tensor
 
 from ..data import is_labelled
 from ..prior import Prior
-from ..prior.box import Box
 from ..storage.ledger import Ledger
 
 DRAWS = 1024  # From the prior, which lend their values.
@@ -50,48 +48,35 @@ class Nuisance:
         """`prior.evaluated`, of points that may leave them out.
 
         Such a point takes those of the pending or finished evaluation of which it is a rounding.
+        So does one that names them, with values that the prior does not allow.
         """
+        if not self.names:
+            return prior.evaluated(X)
+        reader = prior.reader_without(self.names)
         try:
             whole = prior.evaluated(X)
         except ValueError as error:
-            if not self.names:
-                raise
             try:
-                given = self._reader.evaluated(X)
+                given = reader.evaluated(X)
             except ValueError:
                 raise error from None
+            whole = given.new_full((len(given), prior.dim), math.nan)
+            whole[:, self.simulated] = given
         else:
-            if not (self.names and is_labelled(X)):  # Else its columns may be in the wrong order.
+            if not is_labelled(X):  # Outside the prior, its columns may be in the wrong order.
                 return whole
-            return whole.new_tensor(np.array([*map(self.filled, whole.cpu().numpy())]))
         known = [e.x for e in (*ledger.pending().values(), *ledger.finished().values())]
-        points = np.full((len(given), prior.dim), math.nan)
-        others = given.new_tensor(np.reshape(known, (-1, prior.dim))[:, self.simulated])
-        free = np.full(len(known), True)
-        for point, x in zip(points, given, strict=True):
-            for k in np.flatnonzero(free & (self._reader.roundings(x[None], others)[0] < math.inf))[
-                :1
-            ]:
-                point[:], free[k] = known[k], False
-            point[self.simulated] = x.tolist()
-            point[:] = self.filled(point)
-        return given.new_tensor(points)
+        others = whole.new_tensor(np.reshape(known, (-1, prior.dim))[:, self.simulated])
+        points, free = whole.cpu().numpy().copy(), np.full(len(known), True)
+        for k in (
+            (whole.isnan().any(-1) | ~prior.allows(whole.nan_to_num())).nonzero()[:, 0].tolist()
+        ):
+            near = reader.roundings(whole[k, None][:, self.simulated], others)[0] < math.inf
+            for twin in np.flatnonzero(free & near)[:1]:
+                points[k, self._unread], free[twin] = known[twin][self._unread], False
+            points[k] = self.filled(points[k])
+        return whole.new_tensor(points)
 
     @cached_property
     def _draws(self) -> np.ndarray:
         return self._prior.sample(DRAWS, seed=0).cpu().numpy()
-
-    @cached_property
-    def _reader(self) -> Prior:
-        """The prior without them, as far as reading and matching points needs it."""
-        prior, kept = self._prior, self.simulated
-        grid = replace(prior.grid, levels=tuple(prior.grid.levels[j] for j in kept))
-        return prior.replaced(
-            all_names=tuple(name for name in prior.all_names if name not in self.names),
-            fixed={name: x for name, x in prior.fixed.items() if name not in self.names},
-            arrays={n: k for n, k in prior.arrays.items() if f"{n}[0]" not in self.names},
-            support=prior.support[:, kept],
-            box=Box(prior.bounds[:, kept], prior.box.logarithmic[kept], spacing=grid),
-            grid=grid,
-            _periods=prior._periods[kept],
-        )

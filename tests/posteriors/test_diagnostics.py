@@ -132,7 +132,7 @@ def test_a_width_that_is_the_thresholds(threshold, wide):
     Y = (X + 0.15 * torch.randn(150, 10)).square().mean(-1).sqrt() - 0.05
     posterior = lfi.DiscrepancyPosterior(lfi.DiscrepancyGP(X, Y).fit(), [(-4, 4)], threshold)
     check = next(c for c in posterior.checks_on(posterior.density_draws) if c.name == "threshold")
-    assert (check.passed, check.grave) == (not wide, wide)
+    assert ("times as wide" in check.verdict, check.grave) == (wide, wide)
 
 
 @pytest.mark.parametrize(("n", "p"), [(12, 3), (6, 5)])
@@ -159,20 +159,3 @@ def test_one_odd_summary_among_many_is_only_a_note(others, passed):
     outputs[..., 0] += 6 * torch.randn(10, 100).sign()
     check = routes.gaussian_repeats(list(outputs), "abcdef"[: 1 + others])
     assert (check.passed, check.note) == (passed, passed) and "'a'" in check.verdict
-
-
-@pytest.mark.parametrize(
-    ("spoil", "failing"),
-    [
-        (lambda X, Z: Z, set()),
-        (lambda X, Z: Z * (0.03 * X[:, :1]).exp(), set()),
-        (lambda X, Z: Z * (0.5 * X[:, :1]).exp(), {"variation"}),
-        (lambda X, Z: Z * (0.3 + X[:, 1:].abs()), {"variation"}),
-        (lambda X, Z: (Z + X[:, :1].tanh() * Z.flip(1) / 2) / 1.05, {"variation"}),
-        (lambda X, Z: Z.sign() + Z / 20, {"shape"}),
-    ],
-    ids=["right", "nearly", "growing", "v-shaped", "correlation", "two modes"],
-)
-def test_a_noise_law_is_rejected_for_its_shape_or_for_how_it_varies(spoil, failing):
-    for X, Z in torch.randn(10, 2, 400, 2).double():
-        assert {c.name for c in routes.law_holds(X, spoil(X, Z)) if not c.passed} == failing

@@ -242,8 +242,8 @@ def test_uneven_residuals_and_outliers_are_named(error):
     ("options", "advice"),
     [
         ({"noise": 0.01}, "Summaries(observed, noise=...) with the same noise"),
-        ({"likelihood": lambda f: D.Normal(f, 0.1)}, "make it draw the measurement too"),
-        ({}, "make it draw the measurement too"),
+        ({"likelihood": lambda f: D.Normal(f, 0.1)}, "Summaries(observed, likelihood=...)"),
+        ({}, "Summaries(observed, likelihood=...) with the law of your errors"),
     ],
 )
 def test_the_advice_for_a_noisy_simulator_keeps_the_measurement_error(options, advice):

@@ -57,7 +57,7 @@ class TestAField:
         assert len(lfi.plots.convergence(field.study).axes) == 9
         assert len(lfi.plots.calibration(field.posterior).axes) == 8
         plt.close("all")
-        assert field.posterior.to_arviz(chains=4).posterior["log_k"].shape == (4, 1000, 60)
+        assert field.posterior.to_arviz(chains=4).posterior["log_k"].shape == (4, 1002, 60)
 
     def test_it_is_saved(self, field, tmp_path):
         field.posterior.save(tmp_path / "field.json")

@@ -142,7 +142,7 @@ def test_data_of_any_form_with_a_fixed_parameter(name, assert_matches, tmp_path)
         )
         predicted = posterior.predict([[0.7]])[0]
         assert predicted.shape == method.shape
-        np.testing.assert_allclose(predicted[~predicted.isnan()], TRUE[kept], atol=0.01)
+        np.testing.assert_allclose(predicted.flatten(), TRUE if predicted.ndim else TRUE[kept], atol=0.01)
 
 
 @pytest.mark.slow
@@ -174,8 +174,10 @@ def test_runs_that_fail_or_explode_leave_the_posterior_alone(assert_matches):
     def simulator(theta):
         if theta[0] > 1.7:
             raise ArithmeticError("stiff")
-        spoilt = np.nan if theta[0] < 0.3 else np.inf if theta[0] > 1.4 else 1e200
-        return np.where((T < 3) | (0.3 < theta[0] < 1.2), curve(theta), spoilt)
+        if theta[0] < 0.3:
+            return np.where(T < 1, curve(theta), np.nan)
+        spoilt = np.inf if theta[0] > 1.4 else 1e200
+        return np.where((T < 3) | (theta[0] < 1.2), curve(theta), spoilt)
 
     study = lfi.Study(RATE, lfi.Predictions(NOISY, noise=0.003), seed=0)
     X = np.array([[0.15], [1.3], [1.5]])
