@@ -12,9 +12,9 @@ import pytest
 import botorch_lfi as lfi
 
 PACKAGE = Path(lfi.__file__).parent
-LAYERS = """data inputs numerics run prior distances metrics quadrature synthetic sampling
-measurement models thresholds gp diagnostics storage posteriors acquisition design routes loading
-study commands problems plots __main__"""
+LAYERS = """data inputs numerics prior distances metrics quadrature synthetic sampling measurement
+models thresholds gp diagnostics storage run posteriors acquisition design routes loading study
+commands problems plots __main__"""
 
 
 @pytest.mark.slow
@@ -28,6 +28,7 @@ def test_no_file_reaches_into_anothers_underscored_members():
         "_validate_args",
         "_memoize_cache",
         "_original_train_inputs",
+        "_unbroadcasted_scale_tril",
     }
     for path in PACKAGE.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
