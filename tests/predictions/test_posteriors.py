@@ -142,7 +142,9 @@ def test_data_of_any_form_with_a_fixed_parameter(name, assert_matches, tmp_path)
         )
         predicted = posterior.predict([[0.7]])[0]
         assert predicted.shape == method.shape
-        np.testing.assert_allclose(predicted.flatten(), TRUE if predicted.ndim else TRUE[kept], atol=0.01)
+        np.testing.assert_allclose(
+            predicted.flatten(), TRUE if predicted.ndim else TRUE[kept], atol=0.01
+        )
 
 
 @pytest.mark.slow

@@ -67,6 +67,17 @@ VERSION4 = {
         lfi.Predictions(DATA["head"], noise=0.01),
         lambda field, rate: (2 + np.tanh(field[::2] + field[1::2]) / 4) * np.exp(-rate * TIMES),
     ),
+    # It was begun with a nuisance parameter.
+    "forecasts": (
+        {"size": (0.5, 3), "rate": (0.1, 2)},
+        lfi.Predictions({"head": np.ma.array(DATA["head"], mask=TIMES > 2)}, noise=0.01),
+        lambda size, rate: {"head": size * np.exp(-rate * TIMES), "total": size / rate},
+    ),
+    "lines": (
+        {"level": (-1, 1)},
+        lfi.Summaries([0.3, 0.1, 0.6, 0.2]),
+        lambda theta, rng: theta + rng.exponential(0.3, 4),
+    ),
     "levels": (
         {"dose": lfi.Choice([1, 2, 3, 1000]), "n": range(0, 10**9, 10), "x": (0, 1)},
         lfi.LogLikelihood(0),
@@ -89,6 +100,14 @@ def test_a_posterior_has_its_density_and_keeps_it_when_saved_again(folder, name,
     posterior.save(tmp_path / "again.json")
     for opened in posterior, lfi.load_posterior(tmp_path / "again.json", **options):
         np.testing.assert_allclose(opened.log_prob(expected["X"]), expected["log_prob"], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_posterior_still_has_its_forecasts():
+    forecast = lfi.load_posterior(STORED / "version4" / "forecasts.json").forecast(50)
+    size, rate = forecast.X.T.numpy()
+    np.testing.assert_allclose(forecast["total"], size / rate, rtol=0.01)
+    np.testing.assert_allclose(forecast["head"][:, -1], size * np.exp(-rate * TIMES[-1]), rtol=0.01)
 
 
 @pytest.mark.slow
