@@ -182,3 +182,32 @@ def test_uncertainty_diagnostics_and_storage_stay_on_the_device(device, distance
         posterior = lfi.load_posterior(tmp_path / "posterior.json", device=name)
         for values in (posterior.summary().mean_interval, posterior.mode()):
             assert values.device.type == torch.device(name).type
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior is unreliable")
+def test_forecasts_gaps_and_a_cut_stay_on_their_device(device):
+    def simulator(a, b, rng):
+        line = np.where(rng.random(6) < 0.1, np.nan, a + b * np.arange(6))
+        return {"line": line, "product": a * b}
+
+    observed = {"line": np.ma.array(0.3 * np.arange(6), mask=np.arange(6) > 4)}
+    method = lfi.Predictions(observed, likelihood=lambda f: MultivariateNormal(f, torch.eye(6)))
+    with device() as name:
+        study = lfi.Study(PRIOR, method, seed=0, device=name)
+        posterior = study.run(simulator, 13, progress=False)
+        summary = posterior.summary({"sum": lambda a, b: a + b})
+        simulated = study.predictive(simulator, 3, progress=False).forecast
+        found = posterior.forecast(8)["product"], simulated["product"]
+        for values in (*found, summary.derived.mean, summary.forecasts.mean):
+            assert values.device.type == torch.device(name).type and values.isfinite().all()
+
+
+@pytest.mark.slow
+def test_a_sweep_stays_on_its_device(device):
+    with device() as name:
+        study = lfi.Study([(-3, 3)] * 3, lfi.LogLikelihood(0), seed=0, device=name)
+        X = np.random.default_rng(0).normal(0, 0.3, (60, 3))
+        study.tell(X, -np.square(X).sum(-1) / 0.08)
+        posterior = study.run(lambda x: -x @ x / 0.08, 140, q=20, progress=False)
+        assert [c.passed for c in posterior.diagnostics() if c.name == "search"] == [True]
