@@ -71,6 +71,10 @@ class Unmeasured:
         )
         return {name: whole[..., at.long()] for name, at in pairs}
 
+    def observed(self, data: Tensor) -> dict[str, Tensor]:
+        """The `p` data as outputs, with NaN where there are none."""
+        return self.named(torch.full_like(self.values[0], math.nan), data)
+
     def labels(self) -> list[str]:
         """Of the `f` numbers, such as `flux` and `cases[40]`."""
         found = {}

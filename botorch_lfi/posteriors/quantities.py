@@ -54,8 +54,7 @@ class Forecaster:
             errors.append(named(both[0] - self.predict(x), both[1] - measured.predict(x)))
         draws = {name: torch.cat([part[name] for part in drawn]) for name in drawn[0]}
         shares = {n: _share(torch.cat([part[n] for part in errors]), draws[n]) for n in draws}
-        blank = torch.full_like(self.unmeasured.values[0], math.nan)
-        observed = named(blank, measured.link.observed)
+        observed = self.unmeasured.observed(measured.link.observed)
         return Forecast(X, draws, shares, observed, self.unmeasured.remarks())
 
     @torch.no_grad()

@@ -96,10 +96,7 @@ class Replications:
             return None
         if (found := unmeasured_of(runs, planner.outputs, measured)) is None:
             return None
-        blank, data = (
-            torch.full_like(found.values[0], torch.nan),
-            measured.new_tensor(self._seen.values),
-        )
-        observed, X = found.named(blank, data), planner.points(dict(enumerate(runs)))
+        observed = found.observed(measured.new_tensor(self._seen.values))
+        X = planner.points(dict(enumerate(runs)))
         shares = {name: torch.zeros_like(each) for name, each in observed.items()}
         return Forecast(X, found.named(found.values, measured), shares, observed, found.remarks())

@@ -68,8 +68,9 @@ class Outcome:
             elif method.repeats > 1 and (wild := np.isinf(outputs.scored(row))).any():
                 faults.append(("inf", f"The simulator returned infinity{outputs.naming(wild)}."))
             else:
-                rows.append(np.where(outputs.missing(row), math.nan, outputs.scored(row)))
-                gaps = outputs.gaps(row)
+                # Only a route that bears gaps can have any here.
+                gaps, values = outputs.gaps(row) if outputs.most_gaps else None, outputs.scored(row)
+                rows.append(np.where(outputs.missing(row), math.nan, values) if gaps else values)
         informative = len(rows) + sum(cause not in ACCIDENTS for cause, _ in faults)
         if len(rows) < max(method.least_repeats, informative / 2):
             cause = Counter(cause for cause, _ in faults).most_common(1)[0][0]

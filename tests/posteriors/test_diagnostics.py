@@ -7,6 +7,7 @@ import botorch_lfi as lfi
 from botorch_lfi.diagnostics import routes
 from botorch_lfi.diagnostics.checks import inside, mixed
 from botorch_lfi.diagnostics.routes import bell_shape
+from botorch_lfi.diagnostics.track import TrackRecord
 from botorch_lfi.diagnostics.verdict import Check, Diagnostics, Verdict
 from botorch_lfi.models.stock import JointPredictor, predictor_of
 from botorch_lfi.sampling import Chains
@@ -133,6 +134,11 @@ def test_a_width_that_is_the_thresholds(threshold, wide):
     posterior = lfi.DiscrepancyPosterior(lfi.DiscrepancyGP(X, Y).fit(), [(-4, 4)], threshold)
     check = next(c for c in posterior.checks_on(posterior.density_draws) if c.name == "threshold")
     assert ("times as wide" in check.verdict, check.grave) == (wide, wide)
+    # Ten summaries never come near the data, so it takes a rival's word to pass.
+    assert not check.passed
+    vouched = posterior.with_track(TrackRecord(checks=(routes.rival_agrees(0.0, 0.0),)))
+    check = next(c for c in vouched.link.route_checks(vouched) if c.name == "threshold")
+    assert (check.passed, check.grave) == (not wide, wide)
 
 
 @pytest.mark.parametrize(("n", "p"), [(12, 3), (6, 5)])

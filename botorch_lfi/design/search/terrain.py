@@ -30,7 +30,6 @@ class Terrain:
     slope, so they are no coordinates: a restart keeps to those that it began with.
 
     Attributes:
-        X: The `n x d` points.
         values: Their `n` log-likelihoods.
         ordered: The `k` parameters that are not categorical.
         Z: The `n x k` points on those scales.
@@ -47,7 +46,7 @@ class Terrain:
         self._box = Box(prior.support.where(below & above, unit), logarithmic & (self._edge > 0))
         self._categorical, self._like = prior.grid.categorical, X[:1]
         self.ordered = [j for j in range(prior.dim) if j not in self._categorical]
-        self.Z, self.X, self.values = self.transform(X), X, log_likelihoods
+        self.Z, self._X, self.values = self.transform(X), X, log_likelihoods
         self._log_priors = self._log_prior(X)
         self.heights = (log_likelihoods + self._log_priors).nan_to_num(-math.inf, neginf=-math.inf)
 
@@ -73,16 +72,16 @@ class Terrain:
     def within(self, row: Tensor) -> tuple[Terrain, Tensor]:
         """A copy in the categories of one evaluation, and which of the `n` share them."""
         twin = copy.copy(self)
-        twin._like = self.X[row[None]]
+        twin._like = self._X[row[None]]
         return twin, self._alike(row[None])[0]
 
     def has(self, X: Tensor) -> Tensor:
         """Which of `m x d` points have been evaluated."""
-        return (X[:, None] == self.X).all(-1).any(-1)
+        return (X[:, None] == self._X).all(-1).any(-1)
 
     def _alike(self, rows: Tensor) -> Tensor:
         """`m x n` booleans: which evaluations have the categories of each of these."""
-        kinds = self.X[:, self._categorical]
+        kinds = self._X[:, self._categorical]
         return (kinds[rows, None] == kinds).all(-1)
 
     def first_axes(self) -> Tensor:
@@ -126,7 +125,7 @@ class Terrain:
 
     def _unexplained(self, bulk: Tensor) -> Tensor:
         """1 for a value that is above a quadratic through the `bulk`; less below it; 0 on it."""
-        U = self.prior.box.transform(self.X)
+        U = self.prior.box.transform(self._X)
         # A restart that has just found a higher mode can be alone in the bulk.
         spread, centre = torch.std_mean(U[bulk], 0, correction=int(bulk.sum() > 1))
         terms = monomials((1 + (U - centre) / spread.clamp_min(1e-100)) / 2, None)
