@@ -1,125 +1,150 @@
-"""Accuracy and overhead beside PyVBMC and ELFI, each in an environment of its own.
+"""Accuracy and overhead beside PyVBMC, ELFI and sbi.
 
-A peer's runs are kept in benchmarks/.runs, since they take hours. Delete that folder after any
-change of machine. The quick mode leaves the peers out.
+PyVBMC and ELFI are installed in environments of their own, and their runs are kept in
+benchmarks/.runs; delete that folder after any change of machine. The part `sbi` needs
+`pip install sbi`. The quick mode leaves the peers out.
 """
 
+import contextlib
+import io
 import os
 import subprocess
 import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import vague
-from harness import curve, options, run, spread, table
-from matplotlib import pyplot as plt
+import published
+import torch
+from harness import DRAWS, options, run, table
+from literature.model import Array
+from literature.records import Setting
 
 import botorch_lfi as lfi
 
 HERE = Path(__file__).parent
 PACKAGES = {"pyvbmc": "pyvbmc==1.5.0", "elfi": "elfi==0.8.8"}
-PROBLEMS = {
-    "pyvbmc": ["banana2d", "bimodal2d", "ricker", "banana6d", "bimodal6d"],
-    "elfi": ["gaussian2d"],
-    "elfi_log": ["gaussian2d"],
-}
+LITERATURE = published.SUITES["models"] + published.SUITES["simulators"]
+ROUNDS = 5  # Of sbi's sequential estimation.
 
 
-def peer_run(peer: str, name: str, seed: int) -> Any:
-    """The peer's `seconds`, and its `draws` after each of some numbers of `evaluations`."""
-    package = peer.removesuffix("_log")
-    path, home = HERE / ".runs" / f"{peer}-{name}-{seed}.npz", HERE / ".peers" / package
+class Score(NamedTuple):
+    """Of one run. One that raised an error has a total variation of 1."""
+
+    tv: float
+    evaluations: int
+    seconds: float
+
+
+Side = Callable[[str, int], Score]
+
+
+def ours(name: str, seed: int, chosen: Any) -> Score:
+    """The defaults, on one of the papers' problems or of the literature's."""
+    if name in LITERATURE:
+        route = "loglik" if name in published.SUITES["models"] else "summaries"
+        budget = 20 if chosen.quick else published.usual_budget(name, route)
+        setting = Setting(name, route, budget, published.ROUTES[route].q)
+        result = published.measure(setting, seed, chosen.device)
+        return Score(result.tv, result.evaluations, result.seconds)
+    problem = lfi.problems.load(name)
+    done = run(problem, seed, budget=15 if chosen.quick else None, device=chosen.device)
+    return Score(distance(done.draws, name), len(done.study.X), done.seconds)
+
+
+def distance(draws: Array, name: str) -> float:
+    """The total variation from the problem's reference."""
+    if name in LITERATURE:
+        reference = published.load(name).reference
+    else:
+        reference = lfi.problems.load(name).reference()
+    return lfi.metrics.total_variation(draws, reference) if len(draws) else 1.0
+
+
+def in_its_environment(peer: str, name: str, seed: int) -> Score:
+    """By `peer.py`."""
+    path, home = HERE / ".runs" / f"{peer}-{name}-{seed}.npz", HERE / ".peers" / peer
     if not path.exists():
         if not (home / "installed").exists():
             subprocess.run([sys.executable, "-m", "venv", home], check=True)
-            subprocess.run(
-                [home / "bin/pip", "install", PACKAGES[package], "lazy-loader"], check=True
-            )
+            subprocess.run([home / "bin/pip", "install", PACKAGES[peer], "lazy-loader"], check=True)
             (home / "installed").touch()
         path.parent.mkdir(exist_ok=True)
         environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
         command = [home / "bin/python", HERE / "peer.py", peer, name, str(seed), path]
         subprocess.run(command, check=True, env=environment)
-    return np.load(path)
+    with np.load(path) as found:
+        error = distance(found["draws"], name)
+        return Score(error, int(found["evaluations"]), float(found["seconds"]))
 
 
-def compare(peer: str, name: str, chosen: Any, q: int = 5) -> list[str]:
-    """One row of the table."""
-    slow = peer != "pyvbmc" or "6d" in name or q == 1  # Three seeds will do.
-    problem, seeds = lfi.problems.load(name), chosen.seeds[: 3 if slow else None]
-    budget, reference = 15 if chosen.quick else None, problem.reference()
-    ours = [run(problem, seed, budget=budget, q=q, device=chosen.device) for seed in seeds]
-    sides = [[(r.draws, r.seconds) for r in ours]]
-    if not chosen.quick:
-        theirs = [peer_run(peer, name, seed) for seed in seeds]
-        sides.append([(r["draws"][-1], r["seconds"]) for r in theirs])
-    errors = [[lfi.metrics.total_variation(draws, reference) for draws, _ in s] for s in sides]
-    times = [np.median([seconds for _, seconds in side]) for side in sides]
-    cells = spread(errors[0]), spread(errors[-1]), f"{times[0]:.1f}", f"{times[-1]:.0f}"
-    return [name, str(len(seeds)), str(q), *cells, f"{times[-1] / times[0]:.0f}"]
+def neural(name: str, seed: int) -> Score:
+    """sbi's sequential neural posterior estimation, on its defaults.
+
+    It is given the parameters as their prior quantiles, which makes any prior a box, and the asinh
+    of the summaries, whose tails would else spoil its standardising.
+    """
+    from sbi.inference import NPE
+    from sbi.utils import BoxUniform
+
+    model, rng, simulating = published.load(name), np.random.default_rng(seed), 0.0
+    marginals, budget = model.marginals.values(), published.usual_budget(name, "summaries")
+
+    def parameters(quantiles: torch.Tensor) -> Array:
+        pairs = zip(marginals, quantiles.double().T.numpy(), strict=True)
+        return np.stack([marginal.ppf(column) for marginal, column in pairs], -1)
+
+    torch.manual_seed(seed)
+    begun, observed = time.process_time(), torch.tensor(model.observed).asinh().float()
+    source = cube = BoxUniform(*torch.tensor([[0.0], [1.0]]).repeat(1, len(marginals)))
+    # It writes logs to the working directory, and prints its progress.
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
+        inference = NPE(cube, show_progress_bars=False)
+        for _ in range(ROUNDS):
+            quantiles = source.sample((budget // ROUNDS,))
+            called = time.process_time()
+            summaries = np.stack([model.simulate(x, rng) for x in parameters(quantiles)])
+            simulating += time.process_time() - called
+            inference.append_simulations(quantiles, torch.tensor(summaries).asinh().float(), source)
+            source = inference.build_posterior(inference.train()).set_default_x(observed)
+        draws = parameters(source.sample((DRAWS,), show_progress_bars=False))
+    return Score(distance(draws, name), budget, time.process_time() - begun - simulating)
 
 
-def compare_on_vague_priors(name: str, chosen: Any) -> list[str]:
-    """One row, with every seed's figure, so that a failure shows. A run that raises scores 1."""
-    model, seeds = vague.MODELS[name](), chosen.seeds[:3]
-    reference, method = model.reference(), partial(lfi.LogLikelihood, 0)
-    problem = lfi.problems.Problem(
-        name, model.prior, lambda t, rng: model.log_likelihood(t), method, model.budget, None
+def compare(names: Sequence[str], theirs: Side, chosen: Any) -> None:
+    """A row for each problem, with every seed's total variation so that a failure shows."""
+
+    def cells(side: Side, name: str) -> list[str]:
+        tv, evaluations, seconds = zip(*(side(name, seed) for seed in chosen.seeds), strict=True)
+        each = ", ".join(f"{error:.2f}" for error in tv), ", ".join(map(str, evaluations))
+        return [*each, f"{np.median(seconds):.0f}"]
+
+    sides = {"Our": partial(ours, chosen=chosen)} | ({} if chosen.quick else {"Its": theirs})
+    table(
+        ["Problem", *(f"{s} {what}" for s in sides for what in ("TV", "evaluations", "seconds"))],
+        (
+            [name, *(cell for side in sides.values() for cell in cells(side, name))]
+            for name in names[: 1 if chosen.quick else None]
+        ),
     )
-    budget = 20 if chosen.quick else model.budget
-    ours = [run(problem, seed, budget=budget, device=chosen.device) for seed in seeds]
-    theirs = [] if chosen.quick else [peer_run("pyvbmc", name, seed) for seed in seeds]
-
-    def errors(runs: list[Any]) -> str:
-        values = (lfi.metrics.total_variation(X, reference) if len(X) else 1 for X in runs)
-        return ", ".join(f"{value:.2f}" for value in values)
-
-    return [
-        *(name, str(budget), errors([lfi.Prior(model.prior).sample(4000, seed=0)])),
-        *(errors([r.draws for r in ours]), errors([r["draws"][-1] for r in theirs])),
-        ", ".join(str(r["evaluations"][-1]) for r in theirs),
-        ", ".join(f"{r.seconds:.0f}" for r in ours),
-        ", ".join(f"{r['seconds']:.0f}" for r in theirs),
-    ]
-
-
-def plot(chosen: Any) -> None:
-    """Error against evaluations, for three seeds of each side, drawn to .runs/error.png."""
-    names = ["banana2d"] if chosen.quick else ["banana2d", "ricker", "banana6d"]
-    figure, axes = plt.subplots(1, len(names), figsize=(10, 3), squeeze=False, layout="constrained")
-    for ax, name in zip(axes[0], names, strict=True):
-        problem = lfi.problems.load(name)
-        budgets = [15] if chosen.quick else [problem.budget * k // 5 for k in range(1, 6)]
-        for seed in chosen.seeds[:3]:
-            errors = curve(problem, seed, problem.method(), budgets, device=chosen.device)
-            ax.semilogy(budgets, errors, ".-", color="C0", label=None if seed else "botorch_lfi")
-            if not chosen.quick:
-                theirs, reference = peer_run("pyvbmc", name, seed), problem.reference()
-                errors = [lfi.metrics.total_variation(d, reference) for d in theirs["draws"]]
-                label = None if seed else "PyVBMC"
-                ax.semilogy(theirs["evaluations"], errors, color="C1", lw=1, label=label)
-        ax.set(title=name, xlabel="evaluations", ylim=(0.02, 1.1))
-    axes[0, 0].set_ylabel("total variation")
-    axes[0, 0].legend()
-    if not chosen.quick:
-        figure.savefig(HERE / ".runs" / "error.png", dpi=90)
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, parts=["vague", "pyvbmc", "sequential", "elfi", "elfi_log", "plot"])
-    header = ["Problem", "Seeds", "Our q", "Our TV", "Their TV", "Our s", "Their s", "Ratio"]
-    count = 1 if chosen.quick else None
+    pyvbmc, elfi = (partial(in_its_environment, peer) for peer in PACKAGES)
+    parts = {
+        "pyvbmc": (published.SUITES["models"], pyvbmc),
+        "noisy": (["banana2d", "ricker"], pyvbmc),
+        "elfi": (["gaussian2d"], elfi),
+        "sbi": (["g_and_k", "queue", "bottleneck"], neural),
+    }
+    chosen = options(__doc__, seeds=2, parts=parts)
     for part in chosen.parts:
-        if part == "plot":
-            plot(chosen)
-        elif part == "vague":
-            columns = ["Model", "Budget", "The prior's TV", "Ours", "PyVBMC's", "Its evaluations"]
-            rows = (compare_on_vague_priors(name, chosen) for name in [*vague.MODELS][:count])
-            table([*columns, "Our seconds", "Its seconds"], rows)
-        elif part == "sequential":
-            names = ["banana2d", "ricker", "banana6d"][:count]
-            table(header, (compare("pyvbmc", name, chosen, q=1) for name in names))
-        else:
-            table(header, (compare(part, name, chosen) for name in PROBLEMS[part][:count]))
+        compare(*parts[part], chosen)

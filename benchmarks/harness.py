@@ -16,7 +16,7 @@ from botorch_lfi.problems import Problem
 DRAWS = 4000
 
 
-def options(description: str | None, seeds: int = 10, parts: Iterable[str] = ()) -> Any:
+def options(description: str | None, seeds: int = 3, parts: Iterable[str] = ()) -> Any:
     """The command line of a benchmark, which may have named parts."""
     parser, parts = argparse.ArgumentParser(description=description), list(parts)
     if parts:
@@ -27,8 +27,6 @@ def options(description: str | None, seeds: int = 10, parts: Iterable[str] = ())
     chosen = parser.parse_args()
     if unknown := set(getattr(chosen, "parts", ())) - set(parts):
         parser.error(f"no part {unknown.pop()!r}; choose among: {', '.join(parts)}")
-    if chosen.quick and parts:
-        chosen.parts = [part for part in chosen.parts if part != "rest"]  # More of the same.
     chosen.seeds = range(1 if chosen.quick else chosen.seeds)
     torch.set_num_threads(1)
     run(lfi.problems.load("simple2d"), 0, budget=15)  # So that no timing includes an import.
@@ -108,8 +106,8 @@ def quick_draws(posterior: Any) -> torch.Tensor:
 
 
 def spread(values: Any, digits: int = 3) -> str:
-    """The median, and the quartiles in brackets."""
-    low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
+    """The median, and the whole range in brackets."""
+    low, median, high = np.quantile(values, [0, 0.5, 1])
     return f"{median:.{digits}f} ({low:.{digits}f}-{high:.{digits}f})"
 
 

@@ -1,10 +1,9 @@
-"""Järvenpää, Gutmann, Pleska, Vehtari and Marttinen (2019): Table 1, day care, and thresholds.
+"""Järvenpää, Gutmann, Pleska, Vehtari and Marttinen (2019): Table 1, and day care.
 
 Table 1 runs at the paper's settings: its GP, one point at a time, and no exploration.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,14 @@ import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
-from harness import options, quick_draws, run, spread, table
+from harness import options, run, spread, table
 from protocol import errors, prior_error
 
 import botorch_lfi as lfi
-from botorch_lfi.design import Greedy, RandMaxVar, State, Uniform
+from botorch_lfi.design import Greedy, State
 from botorch_lfi.design.base import Design
 from botorch_lfi.design.rules import acquisition_for
-from botorch_lfi.thresholds import MinimumMean, Quantile, ShareOfRange
+from botorch_lfi.thresholds import Quantile
 
 
 @dataclass(frozen=True)
@@ -35,18 +34,13 @@ class OverTheBox(Design):
 
 
 RULES = {
-    **{
-        rule.__name__: {"acquisition": rule, "design": Greedy(0)}
-        for rule in (lfi.ExpIntVar, lfi.ExpDiffVar, lfi.MaxVar)
-    },
-    "RandMaxVar": {"design": RandMaxVar()},
+    "ExpIntVar": {"acquisition": lfi.ExpIntVar, "design": Greedy(0)},
     "LCB": {"acquisition": lfi.LCB, "design": OverTheBox()},
     "EI": {"acquisition": LogExpectedImprovement, "design": OverTheBox()},
-    "Uniform": {"design": Uniform()},
 }
 CURVES = ["abc_unimodal", "abc_bimodal", "abc_unidentifiable", "abc_banana"]
-MAIN = ["gaussian_strong", "gaussian_weak", *CURVES, "lotka_volterra"]
-INITIAL = {"gaussian3d": 20, "gaussian6d": 30, "gaussian10d": 30}  # And 10 for the others.
+PROBLEMS = [*CURVES, "gaussian_strong", "gaussian_weak", "lotka_volterra"]
+INITIAL = 10
 CHECKPOINTS = 10  # Budgets at which the error is taken, for the area under its curve.
 
 
@@ -58,11 +52,11 @@ def papers_gp(train_X: Any, train_Y: Any, bounds: Any) -> Any:
     )
 
 
-def areas(names: list[str], rules: list[str], chosen: Any) -> None:
+def baselines(chosen: Any) -> None:
     """Table 1: the area under the TV curve, over the first rule's on the same seed."""
 
     def row(name: str) -> list[str]:
-        problem, initial = lfi.problems.load(name), INITIAL.get(name, 10)
+        problem = lfi.problems.load(name)
         base, last = problem.method(), problem.budget
         budgets = [last * k // CHECKPOINTS for k in range(1, CHECKPOINTS + 1)]
         pieces = {
@@ -74,9 +68,9 @@ def areas(names: list[str], rules: list[str], chosen: Any) -> None:
         def area(rule: str, seed: int) -> float:
             method = lfi.Discrepancy(base.observed, **pieces, **RULES[rule])
             steps = [12] if chosen.quick else budgets
-            return np.mean(errors(problem, seed, method, initial, steps, 1, chosen.device))
+            return np.mean(errors(problem, seed, method, INITIAL, steps, 1, chosen.device))
 
-        first, *others = np.array([[area(rule, s) for s in chosen.seeds] for rule in rules])
+        first, *others = np.array([[area(rule, s) for s in chosen.seeds] for rule in RULES])
         return [
             name,
             prior_error(problem),
@@ -84,8 +78,9 @@ def areas(names: list[str], rules: list[str], chosen: Any) -> None:
             *(spread(a / first, 2) for a in others),
         ]
 
-    header = ["Problem", "The prior's TV", f"{rules[0]}'s mean TV", *rules[1:]]
-    table(header, map(row, names[: 1 if chosen.quick else None]))
+    first, *others = RULES
+    header = ["Problem", "The prior's TV", f"{first}'s mean TV", *others]
+    table(header, map(row, PROBLEMS[: 1 if chosen.quick else None]))
 
 
 def day_care(chosen: Any) -> None:
@@ -105,34 +100,8 @@ def day_care(chosen: Any) -> None:
     table(["", *problem.prior], rows)
 
 
-def thresholds(chosen: Any) -> None:
-    """Total variation from the exact posterior, with each rule applied to the same final GP."""
-    rules, rows = [Quantile(0), Quantile(0.01), Quantile(0.05), MinimumMean(), ShareOfRange()], []
-    for name in ["gaussian2d", "gaussian3d", "lotka_volterra"][: 1 if chosen.quick else None]:
-        problem, found = lfi.problems.load(name), []
-        for seed in chosen.seeds[:3]:
-            model = run(
-                problem, seed, budget=15 if chosen.quick else None, device=chosen.device
-            ).posterior.model
-            posteriors = [lfi.DiscrepancyPosterior(model, problem.prior, rule) for rule in rules]
-            found.append(
-                [
-                    lfi.metrics.total_variation(quick_draws(p), problem.reference())
-                    for p in posteriors
-                ]
-            )
-        rows.append([name, *(f"{error:.2f}" for error in np.median(found, 0))])
-    table(["Problem", *(f"`{rule}`" for rule in rules)], rows)
-
-
 if __name__ == "__main__":
-    parts = {
-        "table": partial(areas, MAIN, [*RULES]),
-        "baselines": partial(areas, MAIN, ["ExpIntVar", "LCB", "EI"]),
-        "day_care": day_care,
-        "thresholds": thresholds,
-        "rest": partial(areas, [*INITIAL], [*RULES]),
-    }
-    chosen = options(__doc__, parts=parts)
+    parts = {f.__name__: f for f in (baselines, day_care)}
+    chosen = options(__doc__, seeds=3, parts=parts)
     for part in chosen.parts:
         parts[part](chosen)

@@ -13,24 +13,15 @@ from harness import options, spread, table
 from protocol import errors, prior_error
 
 import botorch_lfi as lfi
-from botorch_lfi.design import Greedy, Joint, Random
+from botorch_lfi.design import Greedy, Random
 
 RULES = {
     rule.__name__: {"acquisition": rule} for rule in (lfi.IMIQR, lfi.EIV, lfi.MaxIQR, lfi.MaxV)
 }
 RULES["Random"] = {"design": Random()}
-BATCHES = {f"q = {q}": {"q": q} for q in (1, 2, 5, 10, 20, 30)}
-BATCHES["Joint, q = 5"] = {"design": Joint(0)}
-# The initial points and the whole budget. The paper's text gives no budget in two dimensions.
-SIZES = {
-    "ricker": (30, 630),
-    "g_and_k": (40, 640),
-    "banana6d": (50, 650),
-    "bimodal6d": (50, 650),
-    "simple6d": (20, 620),
-    **dict.fromkeys(["simple2d", "banana2d", "bimodal2d", "ma2", "lorenz"], (10, 200)),
-}
-MAIN = ["ricker", "g_and_k", "banana6d"]
+BATCHES = {f"q = {q}": {"q": q} for q in (1, 5, 30)}
+# The initial points and the whole budget.
+SIZES = {"ricker": (30, 630), "g_and_k": (40, 640), "banana6d": (50, 650)}
 RESAMPLES = 2000
 
 
@@ -51,16 +42,17 @@ def row(name: str, columns: dict[str, Any], chosen: Any) -> list[Any]:
         pieces = {"model": papers_gp, "design": Greedy(0), "q": 5} | column
         q = pieces.pop("q")
         run = partial(errors, problem, method=kind(**pieces), initial=initial, q=q)
-        cells.append(
-            spread([run(s, budgets=[budget], device=chosen.device) for s in chosen.seeds], 2)
-        )
+        cells.append(spread([run(s, budgets=[budget], device=chosen.device) for s in chosen.seeds]))
     return [name, budget, prior_error(problem), *cells]
 
 
 if __name__ == "__main__":
-    rest = [name for name in SIZES if name not in MAIN]
-    parts = {"rules": (RULES, MAIN), "batches": (BATCHES, ["ricker"]), "rest": (RULES, rest)}
-    chosen = options(__doc__, parts=parts)
-    for columns, names in (parts[part] for part in chosen.parts):
-        rows = (row(name, columns, chosen) for name in (["banana2d"] if chosen.quick else names))
-        table(["Problem", "Evaluations", "The prior", *columns], rows)
+    parts = {
+        "rules": (RULES, "banana6d"),
+        "batches": (BATCHES, "ricker"),
+        "g_and_k": ({"IMIQR": RULES["IMIQR"]}, "g_and_k"),
+    }
+    chosen = options(__doc__, seeds=3, parts=parts)
+    for columns, name in (parts[part] for part in chosen.parts):
+        cells = row("banana2d" if chosen.quick else name, columns, chosen)
+        table(["Problem", "Evaluations", "The prior", *columns], [cells])

@@ -1,24 +1,18 @@
-"""Aushev et al. (2022): a GP against deep GPs, KELFI and neural estimators, at 200 simulations.
+"""Aushev et al. (2022): a GP against deep GPs and KELFI, at 200 simulations.
 
-Cells are Wasserstein distances, in the reference's standard deviations. The part `neural` needs
-`pip install 'sbi==0.28.*'`, and the quick mode leaves it out.
+Cells are Wasserstein distances, in the reference's standard deviations.
 """
 
-import contextlib
-import io
-import tempfile
 from functools import partial
 from typing import Any
 
 import numpy as np
-import sbibm_tasks
-import torch
 from harness import DRAWS, options, quick_draws, run, spread, table
 from kelfi import kelfi
 
 import botorch_lfi as lfi
 from botorch_lfi.problems import Problem
-from botorch_lfi.problems.problem import Array, corners
+from botorch_lfi.problems.problem import Array
 
 MODELS = {
     "GP": lfi.DiscrepancyGP,
@@ -43,41 +37,17 @@ def prior_draws(problem: Problem, count: int, seed: int) -> Array:
     return lfi.Prior(problem.prior).sample(count, seed=seed).numpy()
 
 
-def row(label: str, cases: list[tuple[Problem, int]], models: list[str], chosen: Any) -> list[str]:
-    """A cell for the prior, and one for each model on its defaults."""
-    found: dict[str, list[float]] = {name: [] for name in ["Prior", *models]}
+def compare(name: str, chosen: Any) -> None:
+    """The prior, the plain GP and the deep GP, on their defaults."""
+    problem, models = lfi.problems.load(name), ["GP", "LV-2GP"]
+    own, cells = getattr(problem.method(), "distance", None), []
     budget, q = (12, 12) if chosen.quick else (200, 10)
-    for problem, seed in cases:
-        found["Prior"].append(distance(prior_draws(problem, DRAWS, seed), problem))
-        own = getattr(problem.method(), "distance", None)
-        for name in models:
-            method = lfi.Discrepancy(problem.observed, distance=own, model=MODELS[name])
-            result = run(problem, seed, method, budget, q, chosen.device)
-            found[name].append(distance(result.draws, problem))
-    return [label, *(spread(values, 2) for values in found.values())]
-
-
-def toys(chosen: Any) -> None:
-    """TE1 to TE3."""
-    names, models = (TOYS[:1], ["LV-2GP"]) if chosen.quick else (TOYS, list(MODELS))
-    rows = (
-        row(n, [(lfi.problems.load(n), s) for s in chosen.seeds], models, chosen) for n in names
-    )
-    table(["Problem", "Prior", *models], rows)
-
-
-def simulators(chosen: Any) -> None:
-    """The paper's two, and two moons with an observation for each seed."""
-    cases = {
-        name: [(lfi.problems.load(name), s) for s in chosen.seeds]
-        for name in ("tuberculosis", "navigation_world")
-    }
-    cases["two_moons"] = [(sbibm_tasks.load("two_moons", s + 1), s) for s in chosen.seeds]
-    models = ["GP", "LV-2GP"]
-    table(
-        ["Problem", "Prior", *models],
-        (row(name, own, models, chosen) for name, own in cases.items()),
-    )
+    for model in models:
+        method = lfi.Discrepancy(problem.observed, distance=own, model=MODELS[model])
+        runs = (run(problem, seed, method, budget, q, chosen.device) for seed in chosen.seeds)
+        cells.append(spread([distance(result.draws, problem) for result in runs], 2))
+    prior = distance(prior_draws(problem, DRAWS, 0), problem)
+    table(["Problem", "The prior", *models], [[name, f"{prior:.2f}", *cells]])
 
 
 def ablation(chosen: Any) -> None:
@@ -122,7 +92,6 @@ def embedding(chosen: Any) -> None:
     rows = (
         [
             p.name,
-            spread([distance(prior_draws(p, DRAWS, s), p) for s in chosen.seeds], 2),
             *(
                 spread([distance(kelfi_draws(p, n, s), p) for s in chosen.seeds], 2)
                 for n in budgets
@@ -130,46 +99,12 @@ def embedding(chosen: Any) -> None:
         ]
         for p in map(lfi.problems.load, TOYS[:1] if chosen.quick else TOYS)
     )
-    table(["Problem", "Prior", *(f"KELFI, {n:,}" for n in budgets)], rows)
-
-
-def neural_draws(problem: Problem, estimator: str, seed: int) -> Array:
-    """sbi's neural posterior estimation on its defaults, from 200 prior simulations."""
-    from sbi.inference import NPE
-    from sbi.utils import BoxUniform
-
-    torch.manual_seed(seed)
-    prior = BoxUniform(*torch.tensor(corners(problem.prior), dtype=torch.float32))
-    theta = prior.sample((200,))
-    outputs = torch.tensor(problem.simulator(theta.numpy(), np.random.default_rng(seed))).float()
-    with (
-        tempfile.TemporaryDirectory() as logs,
-        contextlib.chdir(logs),
-        contextlib.redirect_stdout(io.StringIO()),
-    ):
-        inference = NPE(prior, estimator, show_progress_bars=False)
-        inference.append_simulations(theta, outputs).train()
-    observed = torch.tensor(problem.observed).float()
-    return inference.build_posterior().sample((DRAWS,), observed, show_progress_bars=False).numpy()
-
-
-def neural(chosen: Any) -> None:
-    """A masked autoregressive flow and a mixture density network."""
-    rows = (
-        [
-            p.name,
-            *(
-                spread([distance(neural_draws(p, kind, s), p) for s in chosen.seeds], 2)
-                for kind in ("maf", "mdn")
-            ),
-        ]
-        for p in map(lfi.problems.load, TOYS)
-    )
-    table(["Problem", "MAF", "MDN"], rows)
+    table(["Problem", *(f"KELFI, {n:,}" for n in budgets)], rows)
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (toys, simulators, ablation, sghmc, embedding, neural)}
+    parts = {name: partial(compare, name) for name in (*TOYS, "tuberculosis", "navigation_world")}
+    parts |= {f.__name__: f for f in (ablation, sghmc, embedding)}
     chosen = options(__doc__, seeds=5, parts=parts)
-    for part in ["toys", "embedding"] if chosen.quick else chosen.parts:
+    for part in ["te1", "embedding"] if chosen.quick else chosen.parts:
         parts[part](chosen)

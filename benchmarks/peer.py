@@ -7,11 +7,10 @@ import logging
 import sys
 import time
 import warnings
-from functools import partial
 from typing import Any
 
+import literature
 import numpy as np
-import vague
 
 from botorch_lfi import problems
 from botorch_lfi.problems.problem import Array, corners
@@ -64,22 +63,21 @@ def pyvbmc(problem: problems.Problem, seed: int) -> dict[str, Any]:
     options = {"display": "off", "specify_target_noise": True, "max_fun_evals": problem.budget}
     start = time.process_time()
     run = VBMC(target, first, lower, upper, *plausible, options=options, seed=seed)
-    final = run.optimize()[0].sample(DRAWS)[0]
+    posterior, results = run.optimize()
+    draws = posterior.sample(DRAWS)[0]
     seconds = time.process_time() - start - target.seconds
-    history = run.iteration_history
-    along = [posterior.sample(DRAWS)[0] for posterior in history["vp"][:-1]]
-    counts = np.array(history["func_count"], dtype=int)
-    return {"seconds": seconds, "evaluations": counts, "draws": np.float32([*along, final])}
+    return {"seconds": seconds, "evaluations": results["func_count"], "draws": draws}
 
 
-def pyvbmc_exact(model: vague.Model, seed: int) -> dict[str, Any]:
+def pyvbmc_exact(model: literature.Model, seed: int) -> dict[str, Any]:
     """PyVBMC on its defaults, with the prior's central 68% as its plausible box.
 
-    It refuses a parameter that is only known to be positive, so it gets the log of one.
+    It refuses a parameter that is only known to be positive, so it gets the log of one. It
+    refuses a density of zero too, so a constraint only filters its start and its draws.
     """
     from pyvbmc import VBMC
 
-    spent, priors = [0.0], model.prior.values()
+    spent, priors = [0.0], model.marginals.values()
 
     limits = np.array([[*p.support(), *p.ppf([0.16, 0.84])] for p in priors]).T[:, None]
     logged = (limits[0, 0] == 0) & np.isinf(limits[1, 0])
@@ -88,26 +86,34 @@ def pyvbmc_exact(model: vague.Model, seed: int) -> dict[str, Any]:
     def natural(theta: Array) -> Array:
         return np.where(logged, np.exp(theta), theta)
 
+    def allowed(X: Array) -> Array:
+        return X[model.constraint(natural(X))] if model.constraint else X
+
     def target(theta: Array) -> float:
         start = time.process_time()
         theta = np.ravel(theta)
-        value = max(float(model.log_joint(natural(theta)) + theta[logged].sum()), -1e100)
+        point = natural(theta)
+        log_prior = sum(p.logpdf(x) for p, x in zip(priors, point, strict=True))
+        value = model.log_likelihood(point) + log_prior + theta[logged].sum()
         spent[0] += time.process_time() - start
-        return value
+        return float(np.fmax(value, -1e100))
 
-    first = np.random.default_rng(seed).uniform(*limits[2:])
-    options, start = {"display": "off", "max_fun_evals": model.budget}, time.process_time()
+    first = allowed(np.random.default_rng(seed).uniform(*limits[2:], (50, len(priors))))[:1]
+    options, start = (
+        {"display": "off", "max_fun_evals": 50 * (len(priors) + 2)},
+        time.process_time(),
+    )
     run = VBMC(target, first, *limits, options=options, seed=seed)
     try:
-        draws = natural(run.optimize()[0].sample(DRAWS)[0])
-    except (ValueError, ArithmeticError, np.linalg.LinAlgError):
+        draws = natural(allowed(run.optimize()[0].sample(10 * DRAWS)[0])[:DRAWS])
+    except (ValueError, ArithmeticError, IndexError):
         draws = np.empty((0, len(priors)))
     seconds = time.process_time() - start - spent[0]
-    return {"seconds": seconds, "evaluations": [run.function_logger.func_count], "draws": [draws]}
+    return {"seconds": seconds, "evaluations": run.function_logger.func_count, "draws": draws}
 
 
-def elfi(problem: problems.Problem, seed: int, logarithm: bool = False) -> dict[str, Any]:
-    """ELFI's BOLFI with LCB: on its defaults, or on the log discrepancy as in its tutorial."""
+def elfi(problem: problems.Problem, seed: int) -> dict[str, Any]:
+    """ELFI's BOLFI with LCB, on the log discrepancy as in its tutorial."""
     import elfi
 
     rng, spent = np.random.default_rng(seed), [0.0]
@@ -123,24 +129,22 @@ def elfi(problem: problems.Problem, seed: int, logarithm: bool = False) -> dict[
         elfi.Prior("uniform", a, b - a, model=graph, name=n) for n, (a, b) in problem.prior.items()
     ]
     simulator = elfi.Simulator(summaries, *nodes, observed=problem.observed[None])
-    distance, settings = elfi.Distance("euclidean", simulator), {}
-    if logarithm:
-        distance = elfi.Operation(np.log, distance)
-        settings = {"initial_evidence": 20, "acq_noise_var": 0.1}
+    distance = elfi.Operation(np.log, elfi.Distance("euclidean", simulator))
+    settings = {"initial_evidence": 20, "acq_noise_var": 0.1}
     start = time.process_time()
     run = elfi.BOLFI(distance, bounds=problem.prior, seed=seed, **settings)
     run.fit(problem.budget, bar=False)
     draws = run.sample(500).samples_array
     seconds = time.process_time() - start - spent[0]
-    return {"seconds": seconds, "evaluations": [problem.budget], "draws": [draws]}
+    return {"seconds": seconds, "evaluations": problem.budget, "draws": draws}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     peer, name, seed, path = sys.argv[1:]
-    peers = {"pyvbmc": pyvbmc, "elfi": elfi, "elfi_log": partial(elfi, logarithm=True)}
-    if name in vague.MODELS:
-        np.savez(path, **pyvbmc_exact(vague.MODELS[name](), int(seed)))
+    peers = {"pyvbmc": pyvbmc, "elfi": elfi}
+    if name in literature.NAMES:
+        np.savez(path, **pyvbmc_exact(literature.load(name), int(seed)))
     else:
         np.savez(path, **peers[peer](problems.load(name), int(seed)))

@@ -1,4 +1,4 @@
-"""Scaling, a GPU's share of work, the look-ahead against `model.posterior`, and the samplers."""
+"""Scaling, a GPU beside the processor, and the look-ahead against `model.posterior`."""
 
 import resource
 import runpy
@@ -82,24 +82,6 @@ def look_ahead(chosen: Any) -> None:
     table(
         ["Cached, s", "`model.posterior`, s", "Ratio"],
         [[f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}"]],
-    )
-
-
-def samplers(chosen: Any) -> None:
-    """Effective draws a second, the tempered start included."""
-    prior, X, Y = data(20 if chosen.quick else 200, 3, chosen.device)
-    posterior = lfi.LogLikelihoodPosterior(lfi.LogLikelihoodGP(X, Y, 1.0, prior=prior).fit(), prior)
-
-    def rate(n: int, sampler: Any) -> float:
-        found = []
-        spent = seconds(lambda: found.append(posterior.mcmc(n, sampler=sampler, seed=0)))
-        return found[0].ess.min().item() / spent
-
-    nuts = lfi.sampling.NUTS(2, 2) if chosen.quick else lfi.sampling.NUTS()
-    ours, theirs = rate(4000, None), rate(32 if chosen.quick else 1000, nuts)
-    table(
-        ["Population, draws/s", "NUTS, draws/s", "Ratio"],
-        [[f"{ours:.0f}", f"{theirs:.1f}", f"{ours / theirs:.0f}"]],
     )
 
 
@@ -199,7 +181,7 @@ def devices(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (devices, counts, scale, look_ahead, samplers)}
+    parts = {f.__name__: f for f in (devices, counts, scale, look_ahead)}
     chosen = options(__doc__, parts=parts)
     print(f"Python {sys.version.split()[0]}, scipy {scipy.__version__}")
     for part in chosen.parts:

@@ -1,4 +1,4 @@
-"""The summary route on sbibm's tasks, on Ricker and on an epidemic, and its calibration."""
+"""The summary route on sbibm's tasks, on Ricker and on an epidemic."""
 
 import warnings
 from dataclasses import replace
@@ -58,24 +58,6 @@ def tasks(chosen: Any) -> None:
     table(header, (score(task, chosen) for task in list(PUBLISHED)[: 1 if chosen.quick else None]))
 
 
-def calibration(chosen: Any) -> None:
-    """The mean and sd of 30 normal draws, for 50 data sets from the prior, at 100 simulations."""
-
-    def simulator(theta: Array, rng: Rng) -> Array:
-        sample = rng.normal(theta[0], theta[1], 30)
-        return np.array([sample.mean(), sample.std()])
-
-    prior, hits = lfi.Prior({"mu": (-3, 3), "sigma": (0.5, 3)}), []
-    base = Problem("normal", prior, simulator, lfi.LogLikelihood, 100, lambda _: np.empty(0))
-    for seed, truth in enumerate(prior.sample(1 if chosen.quick else 50, seed=0).numpy()):
-        method = lfi.Summaries(simulator(truth, np.random.default_rng(seed)))
-        low, high = np.quantile(
-            run(base, seed, method, q=10, device=chosen.device).draws, [0.05, 0.95], axis=0
-        )
-        hits.append((low < truth) & (truth < high))
-    table(prior.names, [[f"{share:.0%} covered" for share in np.mean(hits, 0)]])
-
-
 def abc_reference(problem: Problem, simulations: int, kept: int) -> Array:
     """Semi-automatic ABC (Fearnhead and Prangle, 2012) under a uniform prior, the nearest first.
 
@@ -107,7 +89,7 @@ def ricker(chosen: Any) -> None:
     problem = replace(lfi.problems.load("ricker"), budget=55 if chosen.quick else 600)
     reference = abc_reference(problem, *((12_500, 200) if chosen.quick else (1_000_000, 4000)))
     method = lfi.Summaries(problem.observed)
-    runs = [run(problem, seed, method, q=20, device=chosen.device) for seed in chosen.seeds[:3]]
+    runs = [run(problem, seed, method, q=20, device=chosen.device) for seed in chosen.seeds]
     rows = {
         "The nearest quarter of the reference": [reference[: len(reference) // 4]],
         "The synthetic likelihood's posterior": [problem.reference()],
@@ -176,7 +158,7 @@ def epidemic(chosen: Any) -> None:
     problem = Problem("epidemic", prior, outbreak, lambda: method, budget, lambda _: reference)
     rows = {"The synthetic likelihood": second} | {
         f"Summaries, seed {seed}": run(problem, seed, q=20, device=chosen.device).draws
-        for seed in chosen.seeds[:3]
+        for seed in chosen.seeds
     }
     metrics = lfi.metrics.total_variation, worst_pair
     table(
@@ -186,7 +168,7 @@ def epidemic(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (tasks, calibration, ricker, epidemic)}
+    parts = {f.__name__: f for f in (tasks, ricker, epidemic)}
     chosen = options(__doc__, parts=parts)
     warnings.simplefilter("ignore", UserWarning)
     for part in chosen.parts:
