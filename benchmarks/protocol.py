@@ -42,6 +42,7 @@ def errors(
     options = {"q": q, "vectorized": repeated, "progress": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # Poor settings are compared on purpose.
+        warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
         return [error(problem, study.run(problem.simulator, n, **options)) for n in budgets]
 
 

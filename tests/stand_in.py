@@ -1,6 +1,7 @@
 """A stand-in for a GPU: tensors that claim to be on the meta device, and compute on the CPU.
 
-As with CUDA, an operation that mixes them with CPU tensors fails, and so does `.numpy()`.
+As with CUDA, an operation that mixes them with CPU tensors fails, and so does `.numpy()`. And the
+same seed gives other random numbers there.
 """
 
 import sys
@@ -91,7 +92,9 @@ def held(x):
 def dispatch(function, args, kwargs):
     tensors = tensors_in((args, *kwargs.values()))
     remote = any(isinstance(x, Remote) for x in tensors)
-    strays = [x for x in tensors if not isinstance(x, Remote) and x.ndim > 0]
+    # Arithmetic takes a single number from the host, but a clamp does not.
+    least = 0 if function.overloadpacket.__name__.startswith("clamp") else 1
+    strays = [x for x in tensors if not isinstance(x, Remote) and x.ndim >= least]
     if (
         remote
         and strays
@@ -107,6 +110,8 @@ def dispatch(function, args, kwargs):
             count_copy()
     if kwargs.get("device") is not None:
         remote, kwargs = kwargs["device"] == META, kwargs | {"device": CPU}
+    if remote and torch.Tag.nondeterministic_seeded in function.tags:
+        torch.rand((), device=CPU)
     plain, options = mapped(held, args), {key: mapped(held, x) for key, x in kwargs.items()}
     result = function(*plain, **options)
     if remote and not function.is_view:

@@ -93,6 +93,23 @@ def test_a_branch_and_skewed_noise_stay_on_their_device(device):
         assert found.device.type == torch.device(name).type and found.isfinite().all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["counts", "levels"])
+def test_a_dither_is_the_same_on_any_device(route, device, tmp_path):
+    prior, rng = lfi.Prior({"a": (1, 5), "n": range(1, 9)}), np.random.default_rng(0)
+    X = prior.sample(40, seed=0)
+    if route == "counts":
+        model = lfi.SummaryGP(X, rng.poisson(X.numpy()), [2, 4], prior=prior)
+        here = lfi.SummaryPosterior(model.fit(), prior)
+    else:
+        model = lfi.LogLikelihoodGP(X, -(X - 3).square().sum(-1), 0.0, prior=prior)
+        here = lfi.LogLikelihoodPosterior(model.fit(), prior)
+    here.save(path := tmp_path / "posterior.json")
+    with device() as name:
+        there = lfi.load_posterior(path, device=name).log_prob(X.to(name)).cpu()
+    torch.testing.assert_close(there, here.log_prob(X), atol=1e-5, rtol=1e-5)
+
+
 def test_the_search_stays_on_its_device(device, data, bounds):
     with device() as name:
         prior, (X, Y, Yvar) = lfi.Prior(bounds).to(name), (values.to(name) for values in data)

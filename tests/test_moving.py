@@ -27,7 +27,7 @@ CUT = (-X.square().sum(-1)).masked_fill(X[:, 0] > 0.3, -math.inf)
 IMIQR, VARIANCE = (partial(rule, points=NEW) for rule in (lfi.IMIQR, lfi.SummaryVariance))
 CASES = {
     "log-likelihood": (lambda: lfi.LogLikelihoodGP(X, -DISTANCE, DISTANCE / 9, prior=PRIOR), IMIQR),
-    "cut": (lambda: lfi.LogLikelihoodGP(X, CUT, 0.0, prior=PRIOR), lfi.MaxIQR),
+    "cut": (lambda: lfi.LogLikelihoodGP(X, CUT, 1e-4, prior=PRIOR), lfi.MaxIQR),
     "climbing": (lambda: lfi.LogLikelihoodGP(X, 1e4 * CUT, 0.1, prior=PRIOR), lfi.MaxIQR),
     "discrepancy": (
         lambda: lfi.DiscrepancyGP(X, DISTANCE, prior=PRIOR),
@@ -50,7 +50,14 @@ class Subclass(SingleTaskGP):
 
 
 @pytest.fixture
-def device(request):
+def device(request, monkeypatch):
+    # A pointwise rule counts from the best of some prior draws, and a device has its own.
+    draw = lfi.Prior.sample
+    monkeypatch.setattr(
+        lfi.Prior,
+        "sample",
+        lambda prior, n, seed=None: draw(prior.to("cpu"), n, seed=seed).to(prior.device),
+    )
     real = request.config.getoption("--device")
     return partial(nullcontext, real) if real else stand_in
 

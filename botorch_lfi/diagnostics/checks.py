@@ -1,6 +1,6 @@
 """The checks that every route shares, each with a plain finding and a remedy.
 
-docs/trust.md says how their limits were set, and how often they are right.
+docs/benchmarks.md says how their limits were set, and how often they are right.
 """
 
 from __future__ import annotations
@@ -181,6 +181,18 @@ def changed(before: int, after: int) -> Check:
         "the likelihood or its data had changed.",
         "More evaluations cannot mend that. Start a study with a new path.",
         grave=True,
+    )
+
+
+def unfitted(ever: bool) -> Check:
+    """That the last fit failed. The other checks can pass a model that has learned nothing."""
+    kept = "is an earlier fit's" if ever else "was never fitted"
+    return Check(
+        "fit",
+        False,
+        f"The model's fit failed, so it {kept}.",
+        "Mend the cause that the warning names, or look for extreme values in study.Y.",
+        grave=not ever,
     )
 
 

@@ -48,6 +48,7 @@ class Fit:
         estimates: What else it has estimated, in shapes that may change, as nested lists.
         boxed: Whether it had left its frame for the search box.
         compared: The number of evaluations when it last compared the two.
+        failed: Whether the latest attempt did, so that the rest is of an earlier one, if any.
     """
 
     hyperparameters: dict[str, Any]
@@ -58,6 +59,7 @@ class Fit:
     estimates: dict[str, Any] = field(default_factory=dict)
     boxed: bool = False
     compared: int = 0
+    failed: bool = False
 
     def to_refine(self) -> Fit:
         """The same, for a fit that must move the hyperparameters."""

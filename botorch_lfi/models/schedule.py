@@ -53,8 +53,8 @@ def fitted(model: Model, n: int, last: Fit) -> tuple[Model, Fit]:
         kept = "the last good hyperparameters" if last.hyperparameters else "its initial ones"
         warnings.warn(f"The model's fit failed ({error!r}), so it keeps {kept}.", stacklevel=2)
         _load(model, start)
-        return model.eval(), last
-    return model.eval(), replace(fit, hyperparameters=hyperparameters_of(model))
+        return model.eval(), replace(last, failed=True)
+    return model.eval(), replace(fit, hyperparameters=hyperparameters_of(model), failed=False)
 
 
 def restored(model: Model, fit: Fit) -> bool:

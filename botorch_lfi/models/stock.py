@@ -35,7 +35,7 @@ def predictor_of(model: Model, sign: float = 0.0) -> Predictor:
             likely = "low" if model.sign < 0 else "high"
             warnings.warn(
                 f"The {likely} values of a {type(model).__name__} are the likely ones, and here "
-                "they are read the other way. See docs/routes.md for the choices.",
+                "they are read the other way. See docs/botorch.md for the choices.",
                 stacklevel=4,
             )
         return model.predictor()

@@ -27,7 +27,8 @@ class Choice:
     """A prior over a list of options. The simulator gets the option itself.
 
     In a tensor, an option that is a number is that number. The others are 0, 1, ... in the order
-    of the list, or count on from the largest number.
+    of the list, or count on from the largest number. A simulator that takes one array gets objects
+    if any option is not a number. BoTorch's own models take the options as ordered.
 
     Args:
         options: Different strings, numbers, functions or any other objects.

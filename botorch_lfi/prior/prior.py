@@ -56,7 +56,8 @@ class Prior(Parameters):
         constraint: Maps an `n x d` tensor to `n` booleans, true where the prior has mass. It gets
             a column for any fixed parameter too.
         periodic: The names of the parameters whose two limits are the same point, as an angle's
-            are. One with a von Mises prior is periodic already.
+            are. One with a von Mises prior is periodic already, from -pi to pi unless `bounds`
+            gives another turn, or an arc.
 
     Attributes:
         names: Of the `d` parameters that are not fixed.

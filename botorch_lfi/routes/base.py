@@ -185,7 +185,7 @@ class Method(ABC):
         if self.pieces and owners and not issubclass(kind, self.pieces):
             raise TypeError(
                 f"{kind.__name__} is for {owners[0].__name__}, and not for {type(self).__name__}. "
-                "Leave it out, or see docs/routes.md for the choices."
+                "Leave it out, or see docs/botorch.md for the choices."
             )
 
     def _observe(self, observed: Any) -> Tensor:

@@ -57,7 +57,8 @@ class Discrepancy(Method):
     Args:
         observed: The observed summaries. If `None`, the simulator returns the discrepancy itself.
         distance: One of `botorch_lfi.distances`, by default `Euclidean()`; or a function from two
-            NumPy arrays, `(simulated, observed)`, to a number. It gets dicts if `observed` is one.
+            NumPy arrays, `(simulated, observed)`, to a number. It gets dicts if `observed` is one,
+            and if that is masked, two masked arrays with 0 under the mask.
         threshold: A number in the distance's units, or one of `botorch_lfi.thresholds`. By default
             it is the posterior's.
         model: A class or function that builds the model, such as `LatentDeepGP`.

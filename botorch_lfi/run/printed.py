@@ -44,6 +44,11 @@ class Numbers(np.ndarray):
 def read_numbers(text: str) -> Numbers | dict[str, Any]:
     """The numbers in `text`, with their names if it gives any.
 
+    It may be JSON, in which `null` is NaN; a table, perhaps with a rule or bracketed units under
+    its header; named lines, as `a = 1`, `a: 1, b: 2` or `lags 0.9 0.8`; or bare numbers, which are
+    read row by row. `NA`, a row of stars and an empty cell are NaN. Comments after `#`, `!` or `%`
+    are passed over, and so are titles and lines under names such as `warning` or `seed`.
+
     Raises:
         ValueError: If there are none, or if a line could be read in several ways.
     """

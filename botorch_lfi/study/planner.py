@@ -140,10 +140,10 @@ class Planner:
             )
         if self._posterior is None or self._posterior[0] is not results:
             with threads_for(len(results.train_ids)):
-                fit = (self._remembered()[0].fit or Fit({})).to_refine()
-                posterior, _, _ = self._learn(self._turned_prior(), fit)
+                last = (self._remembered()[0].fit or Fit({})).to_refine()
+                posterior, fit, _ = self._learn(self._turned_prior(), last)
                 if turned := _turned_from(posterior):
-                    posterior, _, _ = self._learn(turned, fit.to_search())
+                    posterior, fit, _ = self._learn(turned, last.to_search())
                 # A model that stands in for one that could not be built has fewer runs.
                 if self.method.forecasts and len(posterior.predictor.train_X) == len(
                     results.train_ids
@@ -156,7 +156,7 @@ class Planner:
                 if _presses_on_box(posterior):
                     box = inside(posterior.particles.X, posterior.prior)
                     notes += () if box.passed else (str(box),)
-                posterior = examined(posterior, results, self.ledger, self.method)
+                posterior = examined(posterior, fit, results, self.ledger, self.method)
             self._posterior, self.notes = (results, posterior), notes
         return self._posterior[1]
 
@@ -276,7 +276,7 @@ class Planner:
                     raise
                 message = f"The model could not be built ({error!r}); using the last good fit."
                 warnings.warn(message, stacklevel=2)
-                model, fit = self._last_model, last
+                model, fit = self._last_model, replace(last, failed=True)
             self._last_model, posterior = model, self.method.build_posterior(model, prior)
             regions = results.regions(posterior)
         usable = [region for cause, region in regions.items() if cause not in ACCIDENTS]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..design.base import Memory
 from ..design.search.local import Confirmation
-from ..diagnostics.checks import changed, climbed, confirmed
+from ..diagnostics.checks import changed, climbed, confirmed, unfitted
 from ..diagnostics.track import TrackRecord, root_mean_square
 from ..diagnostics.uncertainty import DensityDraws, in_sds
 from ..diagnostics.verdict import Check
@@ -52,7 +52,9 @@ def reviewed(posterior: Posterior, results: Results, ledger: Ledger, method: Met
     return posterior.with_track(replace(track, checks=tuple(found)))
 
 
-def examined(posterior: Posterior, results: Results, ledger: Ledger, method: Method) -> Posterior:
+def examined(
+    posterior: Posterior, fit: Fit, results: Results, ledger: Ledger, method: Method
+) -> Posterior:
     """The same, with the tests that need new fits, and so cost too much to monitor a run by."""
     posterior = reviewed(posterior, results := results.seen_by(posterior.prior), ledger, method)
 
@@ -62,7 +64,8 @@ def examined(posterior: Posterior, results: Results, ledger: Ledger, method: Met
     with seeded(derive(posterior.provenance.seed, 0, 8)):
         found = _change(posterior, results, ledger, method)
         track = method.second_opinion(posterior, results.training(), outputs)
-    return posterior.with_track(replace(track, checks=(*track.checks, *found)))
+    failure = [unfitted(ever=bool(fit.hyperparameters))] if fit.failed else []
+    return posterior.with_track(replace(track, checks=(*failure, *track.checks, *found)))
 
 
 def _state_before(row: int, results: Results, ledger: Ledger) -> tuple[int, Fit | None]:

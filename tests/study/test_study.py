@@ -191,6 +191,24 @@ def test_a_failed_fit_falls_back_on_the_last_good_one(study, gaussian):
         posterior = study(lfi.LogLikelihood(model=Brittle)).run(gaussian, 25, progress=False)
     assert len(posterior.model.train_targets) == 25
     assert distance(posterior.sample(4000)[:, 0], stats.norm()) < 0.1
+    assert posterior.verdict.grade == "rough" and "an earlier fit" in posterior.verdict.reason
+
+
+def test_a_model_that_was_never_fitted_is_unreliable_until_a_fit_works(tmp_path):
+    class Broken(lfi.SummaryGP):
+        def fit(self):
+            raise RuntimeError("no fit")
+
+    X = np.random.default_rng(0).uniform(-3, 3, (30, 1))
+    opened = partial(lfi.Study, [(-3, 3)], seed=0, path=tmp_path / "run.jsonl")
+    study = opened(lfi.Summaries([0.5], model=Broken))
+    study.tell(X, np.random.default_rng(1).normal(X, 0.3))
+    with pytest.warns(UserWarning, match="no fit.*initial"):
+        study.ask()
+        verdict = study.posterior().verdict
+    assert verdict.grade == "unreliable" and "never fitted" in verdict.reason
+    checks = opened(lfi.Summaries([0.5])).posterior().diagnostics()
+    assert "fit" not in [check.name for check in checks]
 
 
 def test_the_progress_bar_counts_evaluations(study, gaussian, capsys):

@@ -47,9 +47,9 @@ class DeepPredictor(Predictor):
         paired = None if draws is None else draws[turns * len(draws) // NODES]
         self._factors = self.stack.requires_grad_(False).factors(paired)
         self.log_weights = torch.full_like(self._nodes, -math.log(len(self._nodes)))
-        with seeded(0):
+        with seeded(0):  # On the host, so that a saved posterior is the same on any device.
             shape = len(stack.inner), len(self._nodes), 1, stack.width
-            self._base = torch.randn(shape, dtype=targets.dtype, device=targets.device)
+            self._base = torch.randn(shape, dtype=targets.dtype, device="cpu").to(targets)
 
     def at(self, X: Tensor) -> Prediction:
         return self._through(self._factors, X)

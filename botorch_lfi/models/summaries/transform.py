@@ -82,9 +82,9 @@ def dithered(Y: Tensor) -> Tensor:
     Else a count that is nearly always the same would seem to have no noise, and an infinite
     likelihood. A row's dither does not depend on how many follow it.
     """
-    with seeded(0):
-        phases = torch.rand_like(Y[0])
-        strides = 0.15 + 0.7 * torch.rand_like(Y[0])
+    with seeded(0):  # On the host, so that a saved posterior is the same on any device.
+        phases = torch.rand_like(Y[0], device="cpu").to(Y)
+        strides = 0.15 + 0.7 * torch.rand_like(Y[0], device="cpu").to(Y)
     rows = torch.arange(len(Y), dtype=Y.dtype, device=Y.device)[:, None]
     return Y + are_whole(Y) * ((phases + strides * rows.square()) % 1 - 0.5)
 

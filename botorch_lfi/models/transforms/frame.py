@@ -94,7 +94,7 @@ class Frame(InputTransform, Module):
         usual = torch.stack([positive, torch.zeros_like(positive)]).to(support)
         register_hyperparameter(self, "bends", usual.clamp(LEAST_BEND, MOST_BEND), BEND_SD)
         limits = Interval(LEAST_BEND, PURE_LOG, transform=None)
-        Module.register_constraint(self, "bends", limits)
+        Module.register_constraint(self, "bends", limits.to(support.device))
         for name in ("centres", "gaps", "shifts", "whitening"):
             self.register_buffer(name, None)
         self.register_buffer("extent", support.new_ones(()))
@@ -132,8 +132,8 @@ class Frame(InputTransform, Module):
         """`n x d` points in the box's cube, where the steps between levels part no modes."""
         if not (grid := self.box.grid):
             return self.box.transform(X)
-        with seeded(0):
-            U = self.box.on(Grid()).transform(grid.dithered(X))
+        with seeded(0):  # On the host, since each device has its own random numbers.
+            U = self.box.on(Grid()).transform(grid.dithered(X.cpu()).to(X))
         return U.masked_fill(grid.is_categorical(X), 0)
 
     def _place(self, groups: list[Tensor]) -> None:

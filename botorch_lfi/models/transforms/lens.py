@@ -74,7 +74,8 @@ class Lens(Frame):
         ):
             register_hyperparameter(self, name, support.new_tensor(mean), sd)
         self.register_buffer("farthest", support.new_ones(()))
-        Module.register_constraint(self, "fading", Interval(0, MOST_FADING, transform=None))
+        limits = Interval(0, MOST_FADING, transform=None)
+        Module.register_constraint(self, "fading", limits.to(support.device))
         self.register_buffer("_first_bends", self.bends.detach().clone(), persistent=False)
         self.magnifies = False
 
