@@ -12,7 +12,7 @@ from botorch.acquisition import AcquisitionFunction
 from scipy import stats
 from torch import Tensor
 
-from .diagnostics.axes import BLUE, GREY, RED, Labels, axes_of, mathtext, titled
+from .diagnostics.axes import BLUE, GREY, RED, Axis, Labels, axes_of, mathtext, titled
 from .diagnostics.calibration import Calibration
 from .diagnostics.corner import corner as draw_corner
 from .diagnostics.forecast import Forecast
@@ -119,11 +119,12 @@ def convergence(study: Study, tolerance: float | None = None, *, labels: Labels 
     figure, (top, *rest) = optional("matplotlib.pyplot", "plot").subplots(
         len(axes) + 1, sharex=True, figsize=(7, 2.6 + 1.3 * len(axes)), layout="constrained"
     )
-    top.semilogy(counts, [batch.uncertainty for batch in history], ".-", color=BLUE)
-    top.set_ylabel("uncertainty\n(posterior sd)")
+    top.plot(counts, [batch.uncertainty for batch in history], ".-", color=BLUE)
+    top.set_yscale("log")
     if tolerance is not None:
         top.axhline(tolerance, color=RED, ls="--", label="tolerance")
         top.legend()
+    Axis("uncertainty\n(posterior sd)", logarithmic=True).mark(top, "y")
     for ax, axis, mean, sd in zip(rest, axes.values(), means[rows], sds[rows], strict=True):
         ax.plot(counts, mean, color=BLUE)
         ax.fill_between(counts, mean - sd, mean + sd, color=BLUE, alpha=0.2, lw=0)

@@ -116,7 +116,7 @@ def settled(
     """
     before, last = [None, None, *(batch.get("monitor") for batch in ledger.batches[-2:])][-2:]
     fresh = [ledger.verdict] if ledger.verdict and ledger.verdict["size"] == size else []
-    fresh += [last] if last and last != before else []
+    fresh += [last] if last and (last != before or _is_overdue(ledger)) else []
     cue = next((float(m["uncertainty"]) for m in fresh if is_about(m, method)), math.inf)
     chosen = sum(len(batch["proposals"]) for batch in ledger.batches if "step" in batch)
     if not cue < tolerance or chosen < TRIAL * min(ledger.dim, MOST_INFORMED):
@@ -125,6 +125,16 @@ def settled(
     if not (posterior.provenance.track.held_out and densities.relative < tolerance):
         return False
     return all(check.passed for check in posterior.checks_on(densities) if check.name in PATIENCE)
+
+
+def _is_overdue(ledger: Ledger) -> bool:
+    """Whether a search that needs no model has kept the measurement from being renewed.
+
+    It is true each time that the results grow by `LAG`, so the old one serves as a cue again.
+    """
+    counts = ledger.batches[-1]["finished"], len(ledger.finished())
+    then, now = (int(math.log(max(count, 1), 1 + LAG)) for count in counts)
+    return "fit" not in ledger.batches[-1] and now > then
 
 
 def with_outlook(posterior: Posterior, past: list[Event], tolerance: float) -> Posterior:

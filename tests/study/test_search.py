@@ -83,6 +83,19 @@ def test_a_mode_is_not_reliable_until_every_parameter_has_been_swept():
     assert len(study.X) < 140 and (study.X[80:] == best).sum(-1).eq(2).sum() == 18
 
 
+def test_a_tolerance_stops_a_search_whose_batches_fit_no_model():
+    class Elsewhere(lfi.design.Greedy):
+        def before_fit(self, runs, q, memory):
+            return runs.prior.sample(q), memory
+
+    method = lfi.LogLikelihood(0, design=lfi.design.Chain(Elsewhere(0)))
+    study = lfi.Study([(-3, 3)] * 2, method, seed=0)
+    X = study.prior.sample(40, seed=0)
+    study.tell(X, -X.square().sum(-1))
+    study.run(lambda x: -x @ x, 100, tolerance=0.1, progress=False)
+    assert sum(batch.fitting > 0 for batch in study.history) == 1 and len(study.X) <= 60
+
+
 def test_a_sweep_finds_a_higher_mode_beside_a_line_through_the_known_one():
     low, high = (
         stats.multivariate_normal(mean, 0.1**2) for mean in ([-2, 1, 1, 1], [2, 1.3, 0.7, 1.2])
