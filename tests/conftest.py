@@ -1,3 +1,4 @@
+import gc
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +13,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 import botorch_lfi as lfi
 
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else every full collection walks all that the libraries have loaded.
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,10 @@ same seed gives other random numbers there.
 import sys
 from collections import Counter
 from contextlib import contextmanager
+from functools import cache
 
 import torch
+from torch import Tag
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -20,6 +22,8 @@ WAITS = {
     *("_local_scalar_dense", "equal", "nonzero", "masked_select", "unique_dim", "_unique2"),
     *("_linalg_check_errors", "_linalg_eigh", "masked_scatter"),
 }
+LITERAL = {torch.tensor, torch.as_tensor, torch.Tensor.new_tensor}
+LITERAL |= {torch.Tensor.__getitem__, torch.Tensor.__setitem__}
 HAND_OVER = "gen_candidates_scipy", "scipy_minimize"
 # The device's "operations", their results' "elements", and the copies to the host under the name
 # of the function that causes them, or "scipy".
@@ -72,57 +76,64 @@ class Remote(torch.Tensor):
         return memo.setdefault(id(self), twin)
 
 
-def tensors_in(value):
-    """This and `mapped` see every operation, and torch's pytrees are slow."""
-    if isinstance(value, list | tuple):
-        return [x for part in value for x in tensors_in(part)]
-    return [value] if isinstance(value, torch.Tensor) else []
+def unwrapped(value, seen):
+    """With the values in place of each `Remote`. It lists in `seen` all the tensors that it meets.
+
+    This sees every operation, and torch's pytrees are slow.
+    """
+    if isinstance(value, torch.Tensor):
+        seen.append(value)
+        return value.held if isinstance(value, Remote) else value
+    if isinstance(value, (list, tuple)):
+        return [unwrapped(part, seen) for part in value]
+    return value
 
 
-def mapped(function, value):
-    if isinstance(value, list | tuple):
-        return type(value)([mapped(function, part) for part in value])
-    return function(value) if isinstance(value, torch.Tensor) else value
+def wrapped(result, counts):
+    if isinstance(result, torch.Tensor):
+        TALLY["elements"] += counts and result.numel()
+        return Remote(result)
+    if isinstance(result, (list, tuple)):
+        return type(result)([wrapped(part, counts) for part in result])
+    return result
 
 
-def held(x):
-    return x.held if isinstance(x, Remote) else x
+@cache
+def traits(function):
+    """Its name, and whether it draws, changes a shape in place, and writes to an argument."""
+    tags = (tag in function.tags for tag in (Tag.nondeterministic_seeded, Tag.inplace_view))
+    return function.overloadpacket.__name__, *tags, function._schema.is_mutable
 
 
 def dispatch(function, args, kwargs):
-    tensors = tensors_in((args, *kwargs.values()))
-    remote = any(isinstance(x, Remote) for x in tensors)
-    # Arithmetic takes a single number from the host, but a clamp does not.
-    least = 0 if function.overloadpacket.__name__.startswith("clamp") else 1
-    strays = [x for x in tensors if not isinstance(x, Remote) and x.ndim >= least]
-    if (
-        remote
-        and strays
-        and not (
+    name, draws, reshapes, mutates = traits(function)
+    tensors, target = [], kwargs.get("device")
+    plain, options = unwrapped(args, tensors), {k: unwrapped(x, tensors) for k, x in kwargs.items()}
+    on_host = [x for x in tensors if not isinstance(x, Remote)]
+    if remote := len(on_host) < len(tensors):
+        # Arithmetic takes a single number from the host, but a clamp does not.
+        if any(x.ndim or name.startswith("clamp") for x in on_host) and not (
             function in MAY_MIX and (isinstance(args[0], Remote) or function is aten.copy_.default)
-        )
-    ):
-        raise RuntimeError(f"{function} mixes devices")
-    if remote:
-        name = function.overloadpacket.__name__
+        ):
+            raise RuntimeError(f"{function} mixes devices")
         masked = name.startswith("index") and any(x.dtype == torch.bool for x in tensors[1:])
-        if name in WAITS or masked or (name == "_to_copy" and kwargs.get("device") == CPU):
+        if name in WAITS or masked or (name == "_to_copy" and target == CPU):
             count_copy()
-    if kwargs.get("device") is not None:
-        remote, kwargs = kwargs["device"] == META, kwargs | {"device": CPU}
-    if remote and torch.Tag.nondeterministic_seeded in function.tags:
+    if target is not None:
+        remote, options["device"] = target == META, CPU
+    if remote and draws:
         torch.rand((), device=CPU)
-    plain, options = mapped(held, args), {key: mapped(held, x) for key, x in kwargs.items()}
     result = function(*plain, **options)
-    if remote and not function.is_view:
-        sizes = (x.numel() for x in tensors_in(result))
-        TALLY.update(operations=1, elements=sum(sizes))
-    if torch.Tag.inplace_view in function.tags and remote:
+    if not remote:
+        return result
+    TALLY["operations"] += (counts := not function.is_view)
+    if reshapes:
         with torch.utils._mode_utils.no_dispatch():
             args[0].as_strided_(result.shape, result.stride())
-    if plain and result is plain[0] and function._schema.is_mutable:
+    if mutates and result is plain[0]:
+        TALLY["elements"] += counts and result.numel()
         return args[0]
-    return mapped(Remote, result) if remote else result
+    return wrapped(result, counts)
 
 
 class Operations(TorchDispatchMode):
@@ -143,6 +154,8 @@ class Literals(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
+        if function not in LITERAL:
+            return function(*args, **kwargs)
         if function is torch.Tensor.new_tensor:
             like, data = args
             function, args, kwargs = (

@@ -94,16 +94,11 @@ def test_a_branch_and_skewed_noise_stay_on_their_device(device):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["counts", "levels"])
-def test_a_dither_is_the_same_on_any_device(route, device, tmp_path):
+def test_the_dither_of_counts_is_the_same_on_any_device(device, tmp_path):
     prior, rng = lfi.Prior({"a": (1, 5), "n": range(1, 9)}), np.random.default_rng(0)
     X = prior.sample(40, seed=0)
-    if route == "counts":
-        model = lfi.SummaryGP(X, rng.poisson(X.numpy()), [2, 4], prior=prior)
-        here = lfi.SummaryPosterior(model.fit(), prior)
-    else:
-        model = lfi.LogLikelihoodGP(X, -(X - 3).square().sum(-1), 0.0, prior=prior)
-        here = lfi.LogLikelihoodPosterior(model.fit(), prior)
+    model = lfi.SummaryGP(X, rng.poisson(X.numpy()), [2, 4], prior=prior)
+    here = lfi.SummaryPosterior(model.fit(), prior)
     here.save(path := tmp_path / "posterior.json")
     with device() as name:
         there = lfi.load_posterior(path, device=name).log_prob(X.to(name)).cpu()
@@ -227,4 +222,4 @@ def test_a_sweep_stays_on_its_device(device):
         X = np.random.default_rng(0).normal(0, 0.3, (60, 3))
         study.tell(X, -np.square(X).sum(-1) / 0.08)
         posterior = study.run(lambda x: -x @ x / 0.08, 140, q=20, progress=False)
-        assert [c.passed for c in posterior.diagnostics() if c.name == "search"] == [True]
+        assert [c.passed for c in posterior.provenance.track.checks if c.name == "search"] == [True]

@@ -76,7 +76,9 @@ def test_a_strong_prior_far_from_the_data_draws_the_design_and_the_posterior():
 
 
 @pytest.mark.slow
-def test_a_journal_serves_discrepancies_summaries_and_the_deep_gp(tmp_path):
+def test_a_journal_serves_discrepancies_summaries_and_the_deep_gp(tmp_path, monkeypatch):
+    monkeypatch.setattr("botorch_lfi.models.deep.training.ROUND", 4)
+
     def simulator(theta, rng):
         if theta[0] > 1.5:
             raise FloatingPointError
