@@ -8,12 +8,13 @@ from harness import curve, options, spread, table
 import botorch_lfi as lfi
 from botorch_lfi.design import LCBEI, Exp3, Explorer, Greedy, Hedge, UniformPortfolio
 
+PROBLEMS = "forrester", "camel"
 DESIGNS = {"LCB": Greedy(0)} | {
     kind.__name__: kind() for kind in (Hedge, Exp3, Explorer, LCBEI, UniformPortfolio)
 }
 
 
-def compare(names: list[str], chosen: Any) -> None:
+def compare(chosen: Any) -> None:
     """The total variation, averaged over 20, 30 and 40 evaluations."""
     budgets = [12] if chosen.quick else [20, 30, 40]
 
@@ -33,8 +34,8 @@ def compare(names: list[str], chosen: Any) -> None:
             )
         return [name, *cells]
 
-    table(["Problem", *DESIGNS], map(row, names[: 1 if chosen.quick else None]))
+    table(["Problem", *DESIGNS], map(row, PROBLEMS[: 1 if chosen.quick else None]))
 
 
 if __name__ == "__main__":
-    compare(["forrester", "camel"], options(__doc__, seeds=5))
+    compare(options(__doc__, seeds=5))

@@ -1,7 +1,6 @@
 """Scaling, a GPU beside the processor, and the look-ahead against `model.posterior`."""
 
 import resource
-import runpy
 import sys
 import tempfile
 import time
@@ -86,7 +85,7 @@ def look_ahead(chosen: Any) -> None:
 
 
 def scale(chosen: Any) -> None:
-    """Batches between refits in 10-D, and the cost of a batch by integration points."""
+    """A first fit, and batches between refits, in 10-D."""
     small, large, most = (45, 60, 4) if chosen.quick else (200, 2000, 500)
     rows = []
     for n, sizes in ((small, [most]), (large, [max(most // 10, 1), most])):
@@ -97,11 +96,6 @@ def scale(chosen: Any) -> None:
         for q in sizes:
             study.drop()
             rows.append([f"{n} evaluations: a batch of {q}", seconds(partial(study.ask, q))])
-    model = study.posterior().model
-    for s in (large // 2, large, 2 * large):
-        acquisition = lfi.IMIQR(model, prior, points=prior.sample(s, seed=0) / 2)
-        spent = seconds(torch.no_grad()(partial(acquisition, X[:, None] / 2)))
-        rows.append([f"{large} evaluations: {large} candidates, {s} integration points", spent])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20
     )
@@ -135,25 +129,6 @@ def warmed(study: lfi.Study) -> lfi.Study:
     return study
 
 
-def counts(chosen: Any) -> None:
-    """What one large batch between refits asks of a GPU, counted on the tests' stand-in for one."""
-    stand_in = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "stand_in.py"))
-    (n, q), tally = (40, 2) if chosen.quick else (1000, 64), stand_in["TALLY"]
-
-    def row(route: str) -> list[Any]:
-        with tempfile.TemporaryDirectory() as folder:
-            study = told(route, n, 8, Path(folder) / "journal.jsonl")
-            with stand_in["stand_in"]() as device:
-                resumed = warmed(study(device=device))
-                tally.clear()
-                resumed.ask(q)
-        operations, elements = tally.pop("operations"), tally.pop("elements")
-        return [route, operations, elements // operations, tally.total(), tally.most_common(3)]
-
-    header = [f"A batch of {q}", "Operations", "Elements of each", "Waits", "The most of them"]
-    table(header, map(row, ROUTES))
-
-
 def devices(chosen: Any) -> None:
     """A fit, a batch and the draws in 8-D, on the processor and on `--device`."""
     sizes = [(40, 2)] if chosen.quick else [(1000, 64), (300, 500)]
@@ -181,7 +156,7 @@ def devices(chosen: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (devices, counts, scale, look_ahead)}
+    parts = {f.__name__: f for f in (devices, scale, look_ahead)}
     chosen = options(__doc__, parts=parts)
     print(f"Python {sys.version.split()[0]}, scipy {scipy.__version__}")
     for part in chosen.parts:
