@@ -156,7 +156,8 @@ def epidemic(chosen: Any) -> None:
     prior = lfi.Prior({"contact": (0.05, 2), "recovery": (0.02, 1)})
     budget, method = 45 if chosen.quick else 500, lfi.Summaries(observed)
     problem = Problem("epidemic", prior, outbreak, lambda: method, budget, lambda _: reference)
-    rows = {"The synthetic likelihood": second} | {
+    rows = {"The prior": prior.sample(DRAWS, seed=0).numpy(), "The synthetic likelihood": second}
+    rows |= {
         f"Summaries, seed {seed}": run(problem, seed, q=20, device=chosen.device).draws
         for seed in chosen.seeds
     }

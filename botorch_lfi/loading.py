@@ -1,7 +1,6 @@
 """Reads a saved posterior. The file can only name classes from the lists here."""
 
 import copy
-import inspect
 import json
 import math
 import os
@@ -24,7 +23,7 @@ from .diagnostics.summary import FailedEvaluations
 from .diagnostics.track import TrackRecord
 from .diagnostics.verdict import Check
 from .inputs import Device, as_device, as_file
-from .models.building import build_model
+from .models.building import build_model, parameters_of
 from .models.contract import Surrogate, unwrapped
 from .models.deep.model import LatentDeepGP
 from .models.exact.defaults import DiscrepancyGP, LogLikelihoodGP
@@ -194,7 +193,7 @@ def _fitted(stored: dict[str, Any], factory: Any, prior: Prior) -> Model:
 
 def _offered(factory: Callable[..., Model], options: dict[str, Any]) -> Callable[..., Model]:
     """The factory, with those options that it takes. One that takes none supplies its own."""
-    named = inspect.signature(factory).parameters
+    named = parameters_of(factory)
     loose = any(parameter.kind is parameter.VAR_KEYWORD for parameter in named.values())
     return partial(factory, **{key: options[key] for key in options if loose or key in named})
 

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ def build_model(
 ) -> Model:
     """The unfitted model. It gets the first that it takes of the prior, its bounds and its box."""
     bound = factory.keywords if isinstance(factory, partial) else {}
-    named = inspect.signature(factory).parameters
+    named = parameters_of(factory)
     extras: dict[str, Any] = {}
     if prior is not None:
         offers = {
@@ -53,19 +53,25 @@ def build_model(
     return factory(train_X=train_X, train_Y=train_Y, **extras)
 
 
+def parameters_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """A class's are those of its `__init__`. Python may give its `__new__`'s, which takes any."""
+    call = partial(factory)
+    if isinstance(kind := call.func, type):
+        call = partial(kind.__init__, None, *call.args, **call.keywords)  # type: ignore[misc]
+    return inspect.signature(call).parameters
+
+
 def check_options(piece: Any) -> None:
     """Refuses a `functools.partial` with an option that its class or function does not have."""
     if not isinstance(piece, partial):
         return
     try:
-        parameters = inspect.signature(piece.func).parameters
+        parameters = parameters_of(piece.func)
     except (TypeError, ValueError):  # Compiled functions may have no signature.
         return
-    if isinstance(piece.func, type):  # Its `__new__` may take anything.
-        parameters = inspect.signature(piece.func.__init__).parameters  # type: ignore[misc]
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return
-    known = [name for name in parameters if name not in ("self", "train_X", "train_Y", "model")]
+    known = [name for name in parameters if name not in ("train_X", "train_Y", "model")]
     for option in [name for name in piece.keywords if name not in parameters]:
         close = difflib.get_close_matches(option, known, 1)
         hint = f"Did you mean {close[0]}=?" if close else f"It has {', '.join(known) or 'none'}."

@@ -49,7 +49,8 @@ def test_a_run_resumed_in_the_middle_of_a_restart_repeats_an_unbroken_one(path):
 
 def test_a_wrapped_or_subclassed_model_climbs_like_its_class():
     class Mine(lfi.LogLikelihoodGP):
-        pass
+        def __new__(cls, *args, **kwargs):  # Python takes this for the class's signature.
+            return super().__new__(cls, *args, **kwargs)
 
     def wrapped(train_X, train_Y, train_Yvar, prior):
         return ModelListGP(lfi.LogLikelihoodGP(train_X, train_Y, train_Yvar, prior=prior))

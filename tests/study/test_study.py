@@ -194,6 +194,7 @@ def test_a_failed_fit_falls_back_on_the_last_good_one(study, gaussian):
     assert posterior.verdict.grade == "rough" and "an earlier fit" in posterior.verdict.reason
 
 
+@pytest.mark.slow
 def test_a_model_that_was_never_fitted_is_unreliable_until_a_fit_works(tmp_path):
     class Broken(lfi.SummaryGP):
         def fit(self):
