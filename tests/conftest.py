@@ -1,5 +1,4 @@
 import gc
-import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,9 +13,6 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 import botorch_lfi as lfi
 
 torch.set_num_threads(1)
-# For the processes that run the tests: glibc would hand each large tensor's pages back at once.
-os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
-os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 
 
 def pytest_collection_finish():

@@ -61,9 +61,7 @@ def test_the_default_recovers_a_gaussian_posterior():
         posterior = study.run(problem.simulator, 150, q=10, progress=False)
         errors.append(lfi.metrics.total_variation(posterior.sample(4000), problem.reference()))
         assert posterior.threshold == pytest.approx(study.Y.quantile(0.01).item())
-        if sum(error < 0.15 for error in errors) == 2:  # That settles the median of three.
-            break
-    assert sorted(errors)[1] < 0.15
+    assert np.median(errors) < 0.15
 
 
 @pytest.mark.slow
